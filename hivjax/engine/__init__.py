@@ -1,0 +1,1 @@
+"""Integrates batches of ordinary differential equations. Only `binding` knows about models."""

@@ -1,0 +1,61 @@
+"""Turns a model and checked inputs into what the engine takes."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.engine.problem import Arrays, Problem
+from hivjax.inputs import Inputs, bind, initial_state, value_of
+from hivjax.model import Model, cached, jump_times
+from hivjax.values import OFFSET, START_TIME, states
+
+
+def engine_inputs(inputs: Inputs) -> tuple[Arrays, frozenset[str]]:
+    """Every parameter and change as arrays for the engine, and the names that have no sample axis.
+
+    Fixed scalars are broadcast without a copy, so one compiled kernel serves whichever of them vary.
+    """
+    fixed = {**inputs.model.parameters, START_TIME: 0.0, **inputs.fixed}
+    shared = frozenset(key for key, value in fixed.items() if np.ndim(value) and key not in inputs.varied)
+    scalars = [key for key in fixed if key not in shared and key not in inputs.varied]
+    columns = np.broadcast_to(np.array([fixed[key] for key in scalars])[:, None], (len(scalars), inputs.size or 1))
+    return {key: fixed[key] for key in shared} | dict(zip(scalars, columns, strict=True)) | inputs.varied, shared
+
+
+def default_inputs(model: Model, keys: Mapping[str, Any]) -> Arrays:
+    """The model's own value for each of `keys`."""
+    known = {**model.parameters, START_TIME: 0.0} | {key: 0.0 for key in keys if key.startswith(OFFSET)}
+    if any(key not in known for key in keys):
+        with jax.core.eval_context():
+            p = {name: np.asarray(value) for name, value in vars(bind(model, {})).items()}
+        known |= {key: value_of(p, key) for key in keys if key not in known}
+    return {key: np.asarray(known[key], float) for key in keys}
+
+
+def problem_for(model: Model, keys: Mapping[str, Any], shared: frozenset[str], names: tuple[str, ...]) -> Problem:
+    """The problem that takes the inputs `keys` and keeps the states and outputs `names`."""
+    signature = ("problem", frozenset(keys), shared, names)
+    return cached(model, signature, lambda: _build(model, default_inputs(model, keys), shared, names))
+
+
+def _build(model: Model, defaults: Arrays, shared: frozenset[str], names: tuple[str, ...]) -> Problem:
+    def start(inputs: Arrays) -> Arrays:
+        return initial_state(model, bind(model, inputs))
+
+    def rates(t: Any, y: Arrays, inputs: Arrays) -> Arrays:
+        result = model.rates(t, _in_order(model, y), bind(model, inputs))
+        return {name: jnp.asarray(result[name], float) for name in model.states}
+
+    def observe(t: Any, y: Arrays, inputs: Arrays) -> Arrays:
+        p, named = bind(model, inputs), _in_order(model, y)
+        return {name: y[name] if name in y else jnp.asarray(model.outputs[name](t, named, p), float) for name in names}
+
+    jumps: Callable[[Arrays], Any] | None = model.jumps and (lambda inputs: jump_times(model, bind(model, inputs)))
+    return Problem(defaults, shared, start, rates, observe, jumps)
+
+
+def _in_order(model: Model, y: Arrays) -> Any:
+    return states({name: y[name] for name in model.states})  # JAX sorts the keys of a dict

@@ -1,0 +1,64 @@
+"""Step-size control, shared by both back ends. `xp` is `jax.numpy` or a scalar graph."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from hivjax.engine.methods import ORDER
+from hivjax.engine.problem import Status
+
+EPSILON = 2.0**-52
+# Steps stop this share of the time scale short of a jump and resume as far past it, so that a rate
+# is on the intended side however the model rounds the jump's time.
+JUMP_GAP = 256 * EPSILON
+RUNNING = -2.0
+
+SAFETY = 0.9
+EXPONENT = -0.5 / ORDER  # of the squared error norm
+_LEAST_FACTOR, _MOST_FACTOR = 0.2, 8.0
+_STRETCH = 1.05  # a step may grow this much to land on a stop, which saves a sliver of a step
+
+
+def interval(xp: Any, start: Any, last_time: Any) -> tuple[Any, Any]:
+    """Where a run ends, and its gap around jumps. A run of no length gets a sliver, so that it is no special case."""
+    gap = xp.maximum(abs(start), abs(last_time)) * JUMP_GAP
+    return xp.where(last_time > start + gap * 4.0, last_time, start + xp.maximum(abs(start), 1.0) * 1e-9), gap
+
+
+def error_limit(states: int) -> float:
+    """The most that the squared errors, each over its tolerance, may sum to."""
+    return float(states)
+
+
+def first_step(xp: Any, size_squared: Any, slope_squared: Any, start: Any, end: Any) -> Any:
+    """A guess from the squared norms of the state and its slope. NaN if either is NaN."""
+    guess, span = 0.05 * xp.sqrt(size_squared / (slope_squared + 1e-300)), end - start
+    bounded = xp.where(guess > span * 1e-6, xp.minimum(guess, span * 1e-2), span * 1e-6)
+    known = size_squared + slope_squared >= 0.0
+    return xp.where(known, xp.maximum(bounded, abs(start) * (64 * EPSILON)), math.nan)
+
+
+def next_jump(xp: Any, jumps: Iterable[Any], t: Any, gap: Any) -> Any:
+    """Where to stop for the first jump after `t`, or infinity."""
+    nearest = math.inf
+    for jump in jumps:
+        nearest = xp.where((jump - gap > t) & (jump - gap < nearest), jump - gap, nearest)
+    return nearest
+
+
+def step_end(xp: Any, t: Any, proposal: Any, stop: Any) -> Any:
+    return xp.where(proposal * _STRETCH >= stop - t, stop, t + proposal)
+
+
+def next_proposal(xp: Any, h: Any, proposal: Any, power: Any, accepted: Any, landed: Any) -> Any:
+    """`power` is SAFETY times the squared error norm to the EXPONENT; it may be NaN after a rejection."""
+    factor = xp.where(power > _LEAST_FACTOR, xp.minimum(power, _MOST_FACTOR), _LEAST_FACTOR)
+    # A step that was cut short to land on a stop says little about the next.
+    return xp.where(accepted & landed, xp.maximum(h * factor, proposal), h * factor)
+
+
+def status_after(xp: Any, t: Any, proposal: Any, finished: Any, finite: Any, out_of_steps: Any) -> Any:
+    vanishing = ~(proposal > abs(t) * (4 * EPSILON) + 1e-100)
+    failure = xp.where(finite, float(Status.VANISHING_STEP), float(Status.NOT_FINITE))
+    going = xp.where(vanishing, failure, xp.where(out_of_steps, float(Status.STEP_LIMIT), RUNNING))
+    return xp.where(finished, float(Status.SUCCESS), going)

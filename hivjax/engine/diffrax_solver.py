@@ -1,0 +1,168 @@
+"""The engine's methods and step control as a diffrax solver and controller.
+
+The solver writes its own dense output. diffrax's `SaveAt(ts=...)` would add a host callback, which does not
+export for a GPU, and an inner loop, which is slow under `vmap`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from hivjax.engine import control
+from hivjax.engine.elimination import factorise, plan_elimination
+from hivjax.engine.methods import METHODS, ORDER, Vector, interpolate
+
+jax.tree_util.register_pytree_node(Vector, lambda vector: (vector.items, None), lambda _, items: Vector(items))
+
+
+class Structure(NamedTuple):
+    """What is known about a problem before it is traced."""
+
+    needed: tuple[int, ...] | None = None  # the states that the outputs read; None for all
+    pattern: tuple[tuple[int, int], ...] | None = None  # of the Jacobian, if the state is kept as scalars
+
+
+class _ArraySystem(NamedTuple):
+    rates: Callable[[Any, Any], Any]
+
+    def linearise(self, t: Any, y: Any, shift: Any) -> tuple[Callable[[Any], Any], Any, Any]:
+        by_time, by_state = jax.jacfwd(self.rates, (0, 1))(t, y)
+        factors = jax.scipy.linalg.lu_factor(shift * jnp.eye(y.size, dtype=y.dtype) - by_state)
+        return jax.jit(lambda right: jax.scipy.linalg.lu_solve(factors, right)), by_time, True
+
+
+class _ScalarSystem(NamedTuple):
+    """Under `vmap` each scalar is a plain vector over the samples, and the sparse factors need no LAPACK."""
+
+    rates: Callable[[Any, Any], Any]
+    pattern: Sequence[tuple[int, int]]
+
+    def linearise(self, t: Any, y: Vector, shift: Any) -> tuple[Callable[[Any], Any], Any, Any]:
+        def column(j: int) -> Vector:
+            return _slope(lambda item: self.rates(t, Vector((*y.items[:j], item, *y.items[j + 1 :]))), y.items[j])
+
+        columns = {j: column(j) for j in sorted({j for _, j in self.pattern})}
+        entries = {(i, j): columns[j].items[i] for i, j in self.pattern}
+        solve, sound = factorise(plan_elimination(self.pattern, len(y.items)), entries, shift)
+        return lambda right: Vector(solve(right.items)), _slope(lambda time: self.rates(time, y), t), sound
+
+
+def _slope(function: Callable[[Any], Any], x: Any) -> Any:
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+class Run(NamedTuple):
+    """The `args` of a solve."""
+
+    inputs: Any
+    times: Any  # the output times of this solve
+    jumps: Any
+    gap: Any
+    end: Any  # of the whole run
+    rtol: Any
+    atol: Any
+    max_steps: Any
+
+
+class Solver(diffrax.AbstractAdaptiveSolver):
+    """Its state is the slope, and the needed states at the output times as [state, time]."""
+
+    method: str = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
+    cross: Callable[..., Any] | None = eqx.field(static=True)
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return ORDER
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Run) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Run) -> Any:
+        return terms.vf(t0, y0, args), jax.tree.map(lambda x: x + jnp.zeros_like(args.times), self._needed(y0))
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Run, solver_state: Any, made_jump: Any) -> Any:
+        slope, trace = solver_state
+        rates = jax.jit(lambda t, y: terms.vf(t, y, args))  # traced once for all stages
+        if args.jumps.size:
+            if self.cross:
+                y0 = _where(made_jump, self.cross(t0 - 2 * args.gap, t0, y0, args), y0)
+            slope = rates(t0, y0)
+        pattern = self.structure.pattern
+        system = _ArraySystem(rates) if pattern is None else _ScalarSystem(rates, pattern)
+        step = METHODS[self.method](system, t0, y0, slope, t1 - t0)
+
+        def squared_error(before: Any, after: Any, *errors: Any) -> Any:
+            scale = args.atol + args.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
+            return jnp.sum(jnp.where(jnp.isfinite(after), sum((error / scale) ** 2 for error in errors), jnp.inf))
+
+        error = sum(jax.tree.leaves(jax.tree.map(squared_error, *stop_gradient((y0, step.y, *step.errors)))))
+        covered = (args.times > t0) & (args.times <= t1 + 3 * args.gap)
+        theta = jnp.where(covered, (args.times - t0) / (t1 - t0), 0.0)
+        values = interpolate(self._needed(y0), [self._needed(part) for part in step.dense], theta)
+        state = step.slope, _where(covered, values, trace)
+        return step.y, jnp.where(step.sound, error, 1e30), dict(y0=y0, y1=step.y), state, diffrax.RESULTS.successful
+
+    def _needed(self, y: Any) -> Any:
+        needed = self.structure.needed
+        if isinstance(y, Vector):
+            return Vector(y.items[index] for index in needed or ())
+        return (y if needed is None else y[jnp.array(needed, int)])[:, None]
+
+
+class Progress(NamedTuple):
+    t: Any
+    proposal: Any
+    steps: Any
+    status: Any
+    jumped: Any
+
+
+class Controller(diffrax.AbstractStepSizeController):
+    """Steps onto jumps, ends a run that cannot go on, and says why. Only its stops are differentiated."""
+
+    start: Progress
+
+    def wrap(self, direction: Any) -> "Controller":
+        return self
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Run, func: Any, error_order: Any) -> Any:
+        return _next_time(self.start, args), self.start
+
+    def adapt_step_size(
+        self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Run, y_error: Any, error_order: Any, controller_state: Any
+    ) -> Any:
+        before = controller_state
+        limit = control.error_limit(sum(leaf.size for leaf in jax.tree.leaves(y0)))
+        accepted, at_jump = y_error <= limit, t1 >= _next_jump(t0, args)
+        jumped = accepted & at_jump
+        power = control.SAFETY * (y_error / limit) ** control.EXPONENT
+        landed = at_jump | (t1 >= args.times[-1])
+        proposal = stop_gradient(control.next_proposal(jnp, t1 - t0, before.proposal, power, accepted, landed))
+        t, steps = jnp.where(accepted, jnp.where(jumped, t1 + 2 * args.gap, t1), t0), before.steps + 1
+        finished = accepted & (t1 + 3 * args.gap >= args.end)
+        status = control.status_after(jnp, t, proposal, finished, y_error < jnp.inf, steps >= args.max_steps)
+        after = Progress(t, proposal, steps, status.astype(t.dtype), jnp.where(accepted, jumped, before.jumped))
+        result = diffrax.RESULTS.where(status == control.RUNNING, diffrax.RESULTS.successful, diffrax.RESULTS.event_occurred)
+        return accepted, t, _next_time(after, args), jumped, after, result
+
+
+def _next_jump(t: Any, run: Run) -> Any:
+    stops = run.jumps - run.gap
+    return jnp.min(jnp.where(stops > t, stops, jnp.inf), initial=jnp.inf)
+
+
+def _next_time(progress: Progress, run: Run) -> Any:
+    jump = _next_jump(progress.t, run)
+    return control.step_end(jnp, progress.t, progress.proposal, jnp.where(jump < run.times[-1], jump, run.times[-1]))
+
+
+def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

@@ -1,0 +1,62 @@
+"""The solver keywords that every call accepts."""
+
+import dataclasses
+import numbers
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+
+from hivjax.errors import InputError, unknown_name, warn, whole_number
+
+SOLVERS = ("auto", "explicit", "rosenbrock")
+BACKENDS = ("auto", "simd", "diffrax")
+TIGHTEST_RTOL = 1e-14
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    rtol: float = 1e-6
+    atol: float = 1e-9
+    max_steps: int = 100_000
+    solver: str = "auto"
+    threads: int | None = None
+    backend: str = "auto"
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.rtol, numbers.Real) and TIGHTEST_RTOL <= self.rtol < 1):
+            raise InputError(f"rtol must be at least {TIGHTEST_RTOL:g} and under 1, not {self.rtol!r}")
+        if not (isinstance(self.atol, numbers.Real) and 0 < self.atol < float("inf")):
+            raise InputError(f"atol must be a positive number, not {self.atol!r}")
+        object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps))
+        if self.threads is not None:
+            object.__setattr__(self, "threads", whole_number("threads", self.threads))
+        for kind, choice, known in (("solver", self.solver, SOLVERS), ("backend", self.backend, BACKENDS)):
+            if choice not in known:
+                raise InputError(unknown_name(kind, choice, known))
+
+    @property
+    def wants_simd(self) -> bool:
+        return self.backend == "simd" or (self.backend == "auto" and jax.default_backend() == "cpu")
+
+    def fall_back(self, reason: Exception) -> str:
+        """Why a model ran on diffrax, for the result. Someone who asked for SIMD by name is also warned."""
+        message = f"the model cannot be compiled for the SIMD back end because {reason}"
+        if self.backend == "simd":
+            warn(f"{message}; it ran on diffrax")
+        return message
+
+    @property
+    def thread_count(self) -> int:
+        usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return min(self.threads or usable, 4 * usable)
+
+
+def read_options(keywords: Mapping[str, Any]) -> Options:
+    """The solver keywords of a call, checked. None stands for the default."""
+    known = [field.name for field in dataclasses.fields(Options)]
+    for name in keywords:
+        if name not in known:
+            raise InputError(unknown_name("keyword", name, known))
+    return Options(**{name: value for name, value in keywords.items() if value is not None})

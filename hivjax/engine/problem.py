@@ -1,0 +1,76 @@
+"""What the engine integrates, and what it returns."""
+
+import enum
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+Arrays = dict[str, Any]
+
+
+class Status(enum.IntEnum):
+    NOT_RUN = -1
+    SUCCESS = 0
+    STEP_LIMIT = 1
+    NOT_FINITE = 2
+    VANISHING_STEP = 3
+    NO_EQUILIBRIUM = 4
+
+
+STATUS_TEXT = {
+    Status.NOT_RUN: "not run",
+    Status.SUCCESS: "success",
+    Status.STEP_LIMIT: "step limit",
+    Status.NOT_FINITE: "not finite",
+    Status.VANISHING_STEP: "vanishing step",
+    Status.NO_EQUILIBRIUM: "no stable equilibrium",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """An initial-value problem as pure JAX functions of `inputs`, a dict of arrays. A state `y` is any pytree."""
+
+    defaults: Arrays  # one sample's inputs: their shapes, and the point at which a solver is chosen
+    shared: frozenset[str]  # the inputs that have no sample axis in a batch
+    start: Callable[[Arrays], Any]  # inputs -> y at the time inputs["initial.time"]
+    rates: Callable[[Any, Any, Arrays], Any]  # (t, y, inputs) -> dy/dt
+    observe: Callable[[Any, Any, Arrays], Arrays]  # (t, y, inputs) -> what is kept
+    jumps: Callable[[Arrays], Any] | None = None  # inputs -> a vector of the times at which rates jump
+    cross: Callable[[Any, Any, Any, Arrays], Any] | None = None  # (t before, t after, y, inputs) -> y after a jump
+    compiled: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @functools.cached_property
+    def state_count(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(self.start, self.defaults)))
+
+
+class Solved(NamedTuple):
+    """What one method on one back end gives for a batch. Values are [sample, time, ...]."""
+
+    values: dict[str, np.ndarray]
+    status: np.ndarray
+    steps: np.ndarray
+
+
+@dataclass
+class Runs:
+    """Values and status of a batch, each with the samples as its leading axis. A failed run holds NaN."""
+
+    values: dict[str, np.ndarray]
+    status: np.ndarray
+    backend: str = ""
+    solver: str = ""
+    fallback: str = ""  # why the SIMD back end was not used, if it was wanted
+
+
+def select_samples(inputs: Mapping[str, np.ndarray], shared: frozenset[str], rows: Any) -> Arrays:
+    return {name: value if name in shared else value[rows] for name, value in inputs.items()}
+
+
+def count_samples(inputs: Mapping[str, np.ndarray], shared: frozenset[str]) -> int:
+    return next((len(value) for name, value in inputs.items() if name not in shared), 1)

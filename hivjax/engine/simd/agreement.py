@@ -1,0 +1,76 @@
+"""Points at which compiled code is compared with JAX before its first use."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from hivjax.engine.problem import Arrays, Problem
+from hivjax.engine.scalar.equations import remembered
+from hivjax.engine.scalar.graph import Unsupported
+from hivjax.values import START_TIME
+
+PROBE_COUNT = 8
+
+
+class Probes(NamedTuple):
+    """Inputs (also as [input leaf, probe]), times and states, with JAX's answers as [probe, element]."""
+
+    inputs: Arrays
+    columns: np.ndarray
+    t: np.ndarray
+    y: np.ndarray
+    start: np.ndarray
+    rates: np.ndarray
+    observed: np.ndarray
+
+
+def probe_inputs(defaults: Mapping[str, Any], shared: frozenset[str]) -> Arrays:
+    """The defaults, then points near them."""
+    random, inputs = np.random.default_rng(0), {}
+    for name in sorted(defaults):
+        value = np.asarray(defaults[name], float)
+        noise = random.uniform(0, 0.2, (PROBE_COUNT, *value.shape))
+        noise[0] = 0
+        inputs[name] = value if name in shared else np.where(value == 0, noise, value * (1 - noise))
+    return inputs
+
+
+def run_once(function: Callable[..., Any], shared: frozenset[str], inputs: Arrays, *others: np.ndarray) -> Any:
+    """`function` under JAX on every probe, compiled in haste."""
+    axes = ({name: None if name in shared else 0 for name in inputs}, *[0] * len(others))
+    mapped = jax.jit(jax.vmap(function, axes), compiler_options={"xla_backend_optimization_level": 0})
+    with jax.core.eval_context():
+        return jax.tree.map(np.asarray, mapped(inputs, *others))
+
+
+def probes_of(problem: Problem, times: np.ndarray) -> Probes:
+    return remembered(problem.compiled, "probes", lambda: _probe(problem, times))
+
+
+def require_agreement(what: str, found: np.ndarray, expected: np.ndarray, scale: np.ndarray) -> None:
+    """`scale` holds numbers of the size that may have cancelled on the way."""
+    sizes = np.abs(np.concatenate([expected.ravel(), scale.ravel()]))
+    floor = 1e-12 * sizes[np.isfinite(sizes)].max(initial=0)
+    if not np.allclose(found, expected, rtol=1e-8, atol=floor, equal_nan=True):
+        raise Unsupported(f"the compiled code for its {what} disagreed with JAX")
+
+
+def _probe(problem: Problem, times: np.ndarray) -> Probes:
+    inputs, random = probe_inputs(problem.defaults, problem.shared), np.random.default_rng(1)
+    t = random.uniform(times[0], times[-1], PROBE_COUNT)
+    inputs[START_TIME] = np.full(PROBE_COUNT, times[0])
+
+    def evaluate(inputs: Arrays, t: jax.Array, phase: jax.Array) -> tuple[jax.Array, ...]:
+        start, unravel = ravel_pytree(problem.start(inputs))
+        scatter = (phase * jnp.arange(1, start.size + 1)) % 1.0
+        y = start * (0.5 + 0.3 * scatter) + (0.1 * jnp.abs(start).mean() + 1e-3) * scatter
+        results = problem.rates(t, unravel(y), inputs), problem.observe(t, unravel(y), inputs)
+        return y, start, *(ravel_pytree(result)[0] for result in results)
+
+    answers = run_once(evaluate, problem.shared, inputs, t, random.uniform(0.1, 0.9, PROBE_COUNT))
+    varied = [inputs[name].reshape(PROBE_COUNT, -1) for name in sorted(inputs) if name not in problem.shared]
+    return Probes(inputs, np.concatenate(varied, axis=1).T, t, *answers)

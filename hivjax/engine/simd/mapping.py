@@ -1,0 +1,58 @@
+"""Compiles a function of each sample's inputs, with no time in it, to a loop over vectors."""
+
+from collections.abc import Callable, Mapping
+
+import jax
+import numpy as np
+
+from hivjax.engine.problem import Arrays, count_samples
+from hivjax.engine.scalar.equations import flatten, input_nodes, unflatten
+from hivjax.engine.scalar.graph import Graph, Unsupported, substitute
+from hivjax.engine.scalar.unroll import unroll
+from hivjax.engine.simd.agreement import probe_inputs, require_agreement, run_once
+from hivjax.engine.simd.functions import expand
+from hivjax.engine.simd.machine import aligned, column_table, compile_module, shared_vector, write_gather
+from hivjax.engine.simd.workspace import count_operations
+from hivjax.engine.simd.writer import Memory, Module
+
+_MAX_OPERATIONS = 20_000  # LLVM needs seconds for a longer function
+_VECTORS_PER_CALL = 4096  # so that Ctrl-C is heard
+
+
+class MapKernel:
+    def __init__(self, function: Callable[[Arrays], Arrays], defaults: Arrays, shared: frozenset[str], width: int) -> None:
+        graph, module = Graph(), Module()
+        results = unroll(graph, function, input_nodes(graph, defaults, shared))
+        values = substitute(flatten(results), {}, expand)
+        if count_operations(values) > _MAX_OPERATIONS:
+            raise Unsupported(f"it unrolls to more than {_MAX_OPERATIONS:,} operations")
+        self.shapes = {name: nodes.shape for name, nodes in results.items()}
+        self.shared, self.width, self.rows = shared, width, len(values)
+        inputs = sum(np.size(value) for name, value in defaults.items() if name not in shared)
+        with module.function("vector", "ptr noalias %input, ptr noalias %shared, ptr noalias %out, i64 %pitch", width) as writer:
+            writer.memory["input"] = Memory("%input", width, invariant=True)
+            writer.memory["shared"] = Memory("%shared", 1, uniform=True, invariant=True)
+            writer.memory["out"] = Memory("%out", "%pitch")
+            writer.assign((graph.leaf("out", row), value) for row, value in enumerate(values))
+        arguments = "ptr %input, ptr %shared, ptr %out, ptr %columns, i64 %pitch, i64 %start, i64 %stop"
+        with module.function("run", arguments, width) as writer, writer.loop("%stop", "%start", width) as first:
+            write_gather(writer, "%columns", inputs, first, "%stop", "%input")
+            writer.call("vector", f"ptr %input, ptr %shared, ptr {writer.offset('%out', first)}, i64 %pitch")
+        self.code = compile_module(str(module))
+
+        probes = probe_inputs(defaults, shared)
+        expected, scale = run_once(function, shared, probes), np.concatenate(list(map(np.ravel, probes.values())))
+        for name, found in self.run(probes).items():
+            require_agreement(repr(name), found, expected[name].astype(float), np.append(scale, _flat(expected)))
+
+    def run(self, inputs: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        size, columns, block = count_samples(inputs, self.shared), column_table(inputs, self.shared), _VECTORS_PER_CALL * self.width
+        out = np.empty((self.rows, size + -size % self.width))
+        memory = (aligned(len(columns), self.width), shared_vector(inputs, self.shared), out, columns)
+        for start in range(0, size, block):
+            self.code.call("run", *memory, out.shape[1], start, min(start + block, size))
+        return unflatten(out[:, :size], self.shapes)
+
+
+def _flat(tree: Arrays) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])

@@ -1,0 +1,99 @@
+"""The memory in which a kernel keeps its lanes, and the problem's graphs rewritten to read from it."""
+
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from hivjax.engine.methods import DEGREE
+from hivjax.engine.scalar.equations import Equations
+from hivjax.engine.scalar.graph import Level, Node, substitute, walk
+from hivjax.engine.simd.functions import expand
+from hivjax.engine.simd.writer import Memory, Module, Writer
+
+# Every function of a kernel starts with these. `settings` holds rtol, atol, max_steps and the last time.
+COMMON = "ptr noalias %lanes, ptr noalias %shared, ptr noalias %settings, ptr noalias %tables"
+
+
+def common(lanes: str = "%lanes") -> str:
+    return f"ptr {lanes}, ptr %shared, ptr %settings, ptr %tables"
+
+
+class Workspace:
+    """A row of slots, each holding one number per lane. A slot is a leaf of the memory `lanes`."""
+
+    def __init__(self, equations: Equations, input_count: int) -> None:
+        self.equations, self.graph, self.module = equations, equations.graph, Module()
+        self.size = self.lane_count = 0
+        self._tables: list[np.ndarray] = []
+        self.rtol, self.atol, self.max_steps, self.last_time = (self.graph.leaf("settings", i) for i in range(4))
+
+        rates = substitute(equations.rates, {}, _multiply_by_reciprocals)
+        kept = [*rates, *equations.observed, *equations.jumps, *equations.crossed]
+        # A new sample brings the slots up to `carried` with it.
+        self.t, self.proposal, self.steps, self.end = self.take(4)
+        self.gap, self.jump = self.take(2) if equations.jumps else (self.graph.constant(0),) * 2
+        self.y, self.slope = self.take(len(equations.y)), self.take(len(equations.y))
+        constants = _constant_per_sample(kept)
+        self.hoisted = dict(zip(constants, self.take(len(constants)), strict=True))
+        self.carried = self.size
+        self.rates = self.rewritten(rates, expanded=False)
+        # What the last step leaves for its dense output, which covers the times from `began` to `reach`.
+        self.status, self.began, self.inverse_h, self.reach = self.take(4)
+        self.dense = self.take((DEGREE + 1) * len(equations.needed))
+        self.spare = self.take(len(equations.y))
+        self.inputs = self.take(input_count)
+
+    def take(self, count: int) -> list[Node]:
+        self.size += count
+        return [self.graph.leaf("lanes", index) for index in range(self.size - count, self.size)]
+
+    def rewritten(
+        self, nodes: Iterable[Node], t: Node | None = None, y: Sequence[Node] = (), expanded: bool = True
+    ) -> list[Node]:
+        """The problem's `nodes` at a time and state, reading what is constant per sample from its slot."""
+        replacements = self.hoisted | dict(zip(self.equations.y, y, strict=False))
+        if t is not None:
+            replacements[self.equations.t] = t
+        return substitute(nodes, replacements, expand if expanded else None)
+
+    def table(self, writer: Writer, integers: object) -> str:
+        """A pointer to these integers, as i32."""
+        self._tables.append(np.asarray(integers, np.int32).ravel())
+        return writer.offset("%tables", sum(map(len, self._tables[:-1])), kind="i32")
+
+    def tables(self) -> np.ndarray:
+        return np.concatenate([np.zeros(1, np.int32), *self._tables])[1:]
+
+    def address(self, writer: Writer, slot: Node, lanes: str = "%lanes") -> str:
+        return writer.offset(lanes, slot.value[1], self.lane_count)
+
+    @contextlib.contextmanager
+    def function(self, name: str, more: str = "", width: int = 0, preparing: bool = False) -> Iterator[Writer]:
+        """A function of all lanes or, given a `width` of its own, of the one lane at `%lanes`."""
+        with self.module.function(name, COMMON + more, width or self.lane_count) as writer:
+            writer.memory["lanes"] = Memory("%lanes", self.lane_count, uniform=bool(width))
+            writer.memory |= {name: Memory(f"%{name}", 1, uniform=True, invariant=True) for name in ("shared", "settings")}
+            if not preparing:
+                writer.invariant = {slot.value for slot in self.hoisted.values()}
+            yield writer
+
+
+def count_operations(nodes: Iterable[Node]) -> int:
+    return sum(bool(node.args) for node in walk(nodes))
+
+
+def _multiply_by_reciprocals(node: Node) -> Node:
+    """A state over a parameter becomes a product, whose division is done once per sample."""
+    if node.op == "div" and node.args[0].level == Level.STATE and node.args[1].level <= Level.SAMPLE:
+        return node.args[0] * (1.0 / node.args[1])
+    return node
+
+
+def _constant_per_sample(roots: list[Node]) -> list[Node]:
+    """The largest subexpressions that depend on the sample alone."""
+
+    def is_hoisted(node: Node) -> bool:
+        return node.level == Level.SAMPLE and not node.is_truth and not (node.op == "leaf" and node.value[0] == "shared")
+
+    return list(filter(is_hoisted, walk(roots, is_hoisted)))

@@ -1,0 +1,59 @@
+"""The one error and the one warning that users meet, and the checks that many calls share."""
+
+import difflib
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import psutil
+
+_LISTED_NAMES = 12
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the fix."""
+
+
+class ResultWarning(UserWarning):
+    """A result needs care: runs failed, or a method's assumption does not hold."""
+
+
+def warn(message: str) -> None:
+    """Raise a ResultWarning that points at the caller's line, outside this package."""
+    package, level, frame = os.path.dirname(__file__), 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ResultWarning, stacklevel=level)
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str], owner: str = "") -> str:
+    """Say that `name` is no known `kind`, and suggest the nearest or list the choices."""
+    choices = list(known)
+    message = f"no {kind} {name!r}" + (f" in {owner}" if owner else "")
+    folded = {choice.casefold(): choice for choice in choices}
+    if nearest := difflib.get_close_matches(str(name)[:200].casefold(), folded, n=1):
+        return f"{message}; did you mean {folded[nearest[0]]!r}?"
+    if not choices:
+        return f"{message}; there are none"
+    more = ", ..." if len(choices) > _LISTED_NAMES else ""
+    return f"{message}; choose from {', '.join(map(repr, choices[:_LISTED_NAMES]))}{more}"
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """`value` as an int. Floats such as 1e6 pass when they are whole."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and minimum <= value < 2**63 and value == int(value)):
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def require_memory(size: float, request: str, fix: str) -> None:
+    """Refuse a request for `size` bytes that this machine cannot hold."""
+    if size < 2**26:  # asking the system costs more than a small run
+        return
+    available = psutil.virtual_memory().available
+    if size > 0.8 * available:
+        raise InputError(f"{request} needs {size / 1e9:,.1f} GB of memory and {available / 1e9:,.1f} GB is free; {fix}")

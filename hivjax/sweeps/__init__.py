@@ -1,0 +1,1 @@
+"""Runs of a model, as arrays and as labelled Datasets."""

@@ -1,0 +1,101 @@
+"""Labels runs as Datasets, records how they were made, and reports the ones that failed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.engine.options import Options
+from hivjax.engine.problem import STATUS_TEXT, Runs, Status
+from hivjax.errors import warn
+from hivjax.inputs import Inputs, axes_of_key
+from hivjax.model import Model
+from hivjax.sweeps.runner import Runner
+from hivjax.version import __version__
+
+_ADVICE = {
+    Status.STEP_LIMIT: "raise max_steps or loosen rtol",
+    Status.NOT_FINITE: "look for a division by zero or the root or logarithm of a negative number",
+    Status.VANISHING_STEP: "the solution may blow up, or jump where `jumps` lists no time",
+}
+
+
+def attributes(options: Options, runs: Runs, seed: int | None = None) -> dict[str, Any]:
+    """What a reader needs to repeat a result."""
+    optional = dict(seed=seed, fallback=runs.fallback or None)
+    return dict(
+        version=__version__,
+        rtol=options.rtol,
+        atol=options.atol,
+        max_steps=options.max_steps,
+        solver=runs.solver or "none",
+        backend=runs.backend,
+        **{name: value for name, value in optional.items() if value is not None},
+    )
+
+
+def unit_attributes(model: Model, name: str) -> dict[str, str]:
+    unit = model.definitions[name].unit if name in model.definitions else model.units.get(name.split(".")[-1])
+    return dict(units=unit) if unit else {}
+
+
+def time_coordinate(runner: Runner) -> dict[str, Any]:
+    unit = runner.model.time_unit
+    return dict(time=xr.Variable("time", runner.times, dict(units=unit) if unit else {})) if runner.timed else {}
+
+
+def as_dataset(runner: Runner, inputs: Inputs, runs: Runs, seed: int | None = None) -> xr.Dataset:
+    """One variable per output and `status`, with the varied parameters as coordinates."""
+    model = runner.model
+    sample, rows = (("sample",), slice(None)) if inputs.size else ((), 0)
+    variables = {
+        name: xr.Variable((*sample, *runner.dims(name)), runs.values[name][rows], unit_attributes(model, name))
+        for name in runner.outputs
+    }
+    variables["status"] = xr.Variable(sample, runs.status[rows])
+    coordinates = time_coordinate(runner) | varied_coordinates(inputs)
+    return xr.Dataset(variables, coordinates, dict(model=model.name, **attributes(runner.options, runs, seed)))
+
+
+def varied_coordinates(inputs: Inputs) -> dict[str, xr.Variable]:
+    model = inputs.model
+    return {
+        key: xr.Variable(("sample", *axes_of_key(model, key)), value, unit_attributes(model, key))
+        for key, value in inputs.varied.items()
+    }
+
+
+def describe_failures(status: np.ndarray, varied: Mapping[str, Any]) -> str:
+    """How many runs failed, why, and where in parameter space. Empty if none did."""
+    failed = np.asarray(status) != Status.SUCCESS
+    if not failed.any():
+        return ""
+    codes, counts = np.unique(np.asarray(status)[failed], return_counts=True)
+    reasons = "; ".join(
+        f"{count:,} with status {code}, {STATUS_TEXT[Status(code)]}" + (f" ({_ADVICE[code]})" if code in _ADVICE else "")
+        for code, count in zip(codes, counts, strict=True)
+    )
+    return f"{failed.sum():,} of {failed.size:,} runs failed and hold NaN: {reasons}.{_where_failures_lie(failed, varied)}"
+
+
+def warn_of_failures(status: np.ndarray, varied: Mapping[str, Any]) -> None:
+    if message := describe_failures(status, varied):
+        warn(message)
+
+
+def _where_failures_lie(failed: np.ndarray, varied: Mapping[str, Any]) -> str:
+    """The range that the failed runs have in the parameter that best tells them from the rest."""
+    scalars = {key: np.asarray(value) for key, value in varied.items() if np.ndim(value) == 1}
+    if failed.all() or not scalars:
+        return ""
+
+    def separation(key: str) -> float:
+        return abs(np.mean(scalars[key][failed] > np.median(scalars[key])) - np.mean(scalars[key] > np.median(scalars[key])))
+
+    key = max(scalars, key=separation)
+    inside, values = scalars[key][failed], scalars[key]
+    return (
+        f" They have {key} from {inside.min():.4g} to {inside.max():.4g}"
+        f" (all runs: {values.min():.4g} to {values.max():.4g})."
+    )

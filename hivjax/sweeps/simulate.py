@@ -1,0 +1,31 @@
+"""`hj.simulate`: one run or a batch, as a Dataset."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from hivjax.engine.options import read_options
+from hivjax.model import Model
+from hivjax.sweeps.results import as_dataset, warn_of_failures
+from hivjax.sweeps.runner import Runner
+
+
+def simulate(
+    model: Model, times: Any = None, parameters: Any = None, *, outputs: Sequence[str] | None = None, **solver: Any
+) -> xr.Dataset:
+    """Run a model once, or once for each sample in `parameters`.
+
+    Args:
+        times: the output times, increasing. A run starts at `parameters["initial.time"]`, by default `times[0]`.
+        parameters: changes to the defaults. A value with one more leading axis than its default makes a batch.
+        outputs: states, the model's outputs, "R0" or "endemic.<name>". By default all states and outputs.
+        solver: `rtol`, `atol`, `max_steps`, `solver`, `threads` and `backend`.
+
+    Returns a Dataset with dims (`sample`, `time`) and a `status` per run. A failed run holds NaN.
+    """
+    runner = Runner(model, times, parameters, outputs, read_options(solver))
+    inputs = runner.inputs()
+    runs = runner.run(inputs)
+    warn_of_failures(runs.status, inputs.varied)
+    return as_dataset(runner, inputs, runs)
