@@ -184,7 +184,9 @@ def _check_constraints(inputs: Inputs) -> None:
     model, size = inputs.model, inputs.size or 1
 
     def margins(fixed: dict[str, Any], varied: dict[str, Any]) -> Any:
-        return map_samples(lambda changes: constraint_margins(model, bind(model, changes)), Inputs(model, fixed, varied))
+        return map_samples(
+            lambda changes: constraint_margins(model, bind(model, changes)), Inputs(model, fixed, varied)
+        )
 
     compiled, block = cached(model, "constraints", lambda: jax.jit(margins)), 4096
     for start in range(0, size, block):
@@ -194,7 +196,9 @@ def _check_constraints(inputs: Inputs) -> None:
         for label, margin in found.items():
             if (broken := np.flatnonzero(~(np.asarray(margin) >= -CONSTRAINT_SLACK))).size:
                 subject = f"sample {start + broken[0]} breaks" if inputs.size else "these parameters break"
-                raise InputError(f"{subject} the constraint {label!r} of {model.name}; change the values so that it holds")
+                raise InputError(
+                    f"{subject} the constraint {label!r} of {model.name}; change the values so that it holds"
+                )
 
 
 def _apply(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, jax.Array]:

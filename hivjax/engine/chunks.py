@@ -25,7 +25,9 @@ def map_chunks(
     def compute(start: int) -> Any:
         rows = np.minimum(np.arange(start, start + chunk_size), size - 1)
         with jax.core.eval_context():
-            return jax.tree.map(lambda part: np.asarray(part)[: size - start], function(select_samples(inputs, shared, rows)))
+            return jax.tree.map(
+                lambda part: np.asarray(part)[: size - start], function(select_samples(inputs, shared, rows))
+            )
 
     first = compute(0)  # alone, so that it compiles once
     results = jax.tree.map(lambda part: np.empty((size, *part.shape[1:]), part.dtype), first)

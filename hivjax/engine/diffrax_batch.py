@@ -32,7 +32,9 @@ def run_batch(
         function = remembered(problem.compiled, ("diffrax", method), lambda: jax.jit(chunk_function(problem, method)))
     tolerances = float(options.rtol), float(options.atol), options.max_steps
     size = _chunk_size(problem, method)
-    return Solved(*map_chunks(lambda chunk: function(chunk, times, tolerances), inputs, problem.shared, size, options, advance))
+    return Solved(
+        *map_chunks(lambda chunk: function(chunk, times, tolerances), inputs, problem.shared, size, options, advance)
+    )
 
 
 def chunk_function(problem: Problem, method: str) -> Callable[..., Any]:
@@ -50,7 +52,9 @@ def _structure(problem: Problem, method: str) -> Structure:
     try:
         equations = equations_of(problem)
     except Unsupported:
-        return Structure(tuple(range(size)), tuple(np.ndindex(size, size))) if size <= SCALAR_STATES // 2 else Structure()
+        return (
+            Structure(tuple(range(size)), tuple(np.ndindex(size, size))) if size <= SCALAR_STATES // 2 else Structure()
+        )
     if size > SCALAR_STATES:
         return Structure(tuple(equations.needed) if len(equations.needed) < size else None)
     return Structure(tuple(equations.needed), tuple(equations.pattern) if method == "rosenbrock" else ())

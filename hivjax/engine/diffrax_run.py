@@ -41,7 +41,9 @@ def run_one(
 
     def named(y: Any) -> Any:
         pieces = [(y.items if as_scalars else y)[low:high] for low, high in zip(edges, edges[1:], strict=False)]
-        arrays = (jnp.stack(piece) if as_scalars and leaf.ndim else piece for piece, leaf in zip(pieces, leaves, strict=True))
+        arrays = (
+            jnp.stack(piece) if as_scalars and leaf.ndim else piece for piece, leaf in zip(pieces, leaves, strict=True)
+        )
         shaped = (item.reshape(leaf.shape) if leaf.ndim else item[0] for item, leaf in zip(arrays, leaves, strict=True))
         return jax.tree.unflatten(tree, shaped)
 
@@ -58,7 +60,9 @@ def run_one(
     t = t0 + run.gap
     norms = (sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(part)) for part in (y0, term.vf(t, y0, run)))
     status = jnp.where(t0 <= times[0], control.RUNNING, float(Status.NOT_RUN)).astype(t.dtype)
-    progress = Progress(t, stop_gradient(control.first_step(jnp, *norms, t, end)), jnp.array(0), status, jnp.array(False))
+    progress = Progress(
+        t, stop_gradient(control.first_step(jnp, *norms, t, end)), jnp.array(0), status, jnp.array(False)
+    )
 
     def solve(carry: tuple[Any, Progress], block: Any) -> tuple[tuple[Any, Progress], Any]:
         y, progress = carry

@@ -137,7 +137,15 @@ class Controller(diffrax.AbstractStepSizeController):
         return _next_time(self.start, args), self.start
 
     def adapt_step_size(
-        self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Run, y_error: Any, error_order: Any, controller_state: Any
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Run,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
     ) -> Any:
         before = controller_state
         limit = control.error_limit(sum(leaf.size for leaf in jax.tree.leaves(y0)))
@@ -150,7 +158,9 @@ class Controller(diffrax.AbstractStepSizeController):
         finished = accepted & (t1 + 3 * args.gap >= args.end)
         status = control.status_after(jnp, t, proposal, finished, y_error < jnp.inf, steps >= args.max_steps)
         after = Progress(t, proposal, steps, status.astype(t.dtype), jnp.where(accepted, jumped, before.jumped))
-        result = diffrax.RESULTS.where(status == control.RUNNING, diffrax.RESULTS.successful, diffrax.RESULTS.event_occurred)
+        result = diffrax.RESULTS.where(
+            status == control.RUNNING, diffrax.RESULTS.successful, diffrax.RESULTS.event_occurred
+        )
         return accepted, t, _next_time(after, args), jumped, after, result
 
 

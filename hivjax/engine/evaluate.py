@@ -40,7 +40,9 @@ class BatchFunction:
         if options.wants_simd:
             try:
                 with COMPILING:
-                    kernel = remembered(self._kernels, width, lambda: MapKernel(self.function, self.defaults, self.shared, width))
+                    kernel = remembered(
+                        self._kernels, width, lambda: MapKernel(self.function, self.defaults, self.shared, width)
+                    )
                 return Runs(kernel.run(inputs), status, "simd")
             except Unsupported as error:
                 fallback = str(error)

@@ -128,7 +128,9 @@ def _rodas5p(system: System, t: Any, y: Any, slope: Any, h: Any) -> Step:
     inverse_h = 1.0 / h
     solve, time_slope, sound = system.linearise(t, y, inverse_h * (1 / _RODAS_GAMMA))
     stages: list[Any] = []
-    for node, drift, weights, couplings in zip(_RODAS_NODES, _RODAS_DRIFT, _RODAS_STAGES, _RODAS_COUPLINGS, strict=True):
+    for node, drift, weights, couplings in zip(
+        _RODAS_NODES, _RODAS_DRIFT, _RODAS_STAGES, _RODAS_COUPLINGS, strict=True
+    ):
         point = _combine(y, weights, stages)
         right = system.rates(t + h * node, point) + _combine(None, couplings, stages) * inverse_h if stages else slope
         if drift and time_slope is not None:

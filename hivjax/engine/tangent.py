@@ -28,7 +28,9 @@ def tangent_problem(problem: Problem, moving: Sequence[str]) -> Problem:
     """The problem whose outputs also have their derivatives along a direction in the scalar inputs `moving`."""
     several_jumps = problem.jumps is not None and jax.eval_shape(problem.jumps, problem.defaults).size > 1
 
-    def along(function: Callable[..., Any], inputs: Arrays, *state: Any, untied: bool = several_jumps) -> tuple[Any, Any]:
+    def along(
+        function: Callable[..., Any], inputs: Arrays, *state: Any, untied: bool = several_jumps
+    ) -> tuple[Any, Any]:
         direction = {name: inputs[DIRECTION + name] for name in moving}
         point = {name: inputs[name] + _UNTIE * direction[name] if untied else inputs[name] for name in moving}
         rest = {name: inputs[name] for name in problem.defaults}

@@ -71,4 +71,6 @@ def start_time(times: Any, changes: Mapping[str, Any]) -> Any:
 
 def check_start(start: Any, times: np.ndarray) -> None:
     if np.max(start) > times[0]:
-        raise InputError(f"{START_TIME!r} is {np.max(start):g}, after the first of the times, {times[0]:g}; start earlier")
+        raise InputError(
+            f"{START_TIME!r} is {np.max(start):g}, after the first of the times, {times[0]:g}; start earlier"
+        )

@@ -73,10 +73,13 @@ def describe_failures(status: np.ndarray, varied: Mapping[str, Any]) -> str:
         return ""
     codes, counts = np.unique(np.asarray(status)[failed], return_counts=True)
     reasons = "; ".join(
-        f"{count:,} with status {code}, {STATUS_TEXT[Status(code)]}" + (f" ({_ADVICE[code]})" if code in _ADVICE else "")
+        f"{count:,} with status {code}, {STATUS_TEXT[Status(code)]}"
+        + (f" ({_ADVICE[code]})" if code in _ADVICE else "")
         for code, count in zip(codes, counts, strict=True)
     )
-    return f"{failed.sum():,} of {failed.size:,} runs failed and hold NaN: {reasons}.{_where_failures_lie(failed, varied)}"
+    return (
+        f"{failed.sum():,} of {failed.size:,} runs failed and hold NaN: {reasons}.{_where_failures_lie(failed, varied)}"
+    )
 
 
 def warn_of_failures(status: np.ndarray, varied: Mapping[str, Any]) -> None:
@@ -91,7 +94,9 @@ def _where_failures_lie(failed: np.ndarray, varied: Mapping[str, Any]) -> str:
         return ""
 
     def separation(key: str) -> float:
-        return abs(np.mean(scalars[key][failed] > np.median(scalars[key])) - np.mean(scalars[key] > np.median(scalars[key])))
+        return abs(
+            np.mean(scalars[key][failed] > np.median(scalars[key])) - np.mean(scalars[key] > np.median(scalars[key]))
+        )
 
     key = max(scalars, key=separation)
     inside, values = scalars[key][failed], scalars[key]

@@ -71,7 +71,9 @@ class Runner:
         parts = []
         if self.timed:
             arrays, shared, start = self._engine_inputs(inputs)
-            parts.append(integrate(problem_for(self.model, arrays, shared, self.timed), self.times, arrays, self.options, start))
+            parts.append(
+                integrate(problem_for(self.model, arrays, shared, self.timed), self.times, arrays, self.options, start)
+            )
         if self.timeless:
             parts.append(quantities.evaluate(inputs, self.timeless, self.options))
         return self._joined(parts)
@@ -113,7 +115,9 @@ class Runner:
         block = max(_TANGENTS_PER_BATCH // (count * max(self.numbers_per_run, len(arrays))), 1)
         for first in range(0, size, block):
             rows = slice(first, first + block)
-            batch = {name: value if name in shared else np.repeat(value[rows], count, 0) for name, value in arrays.items()}
+            batch = {
+                name: value if name in shared else np.repeat(value[rows], count, 0) for name, value in arrays.items()
+            }
             directions = (scales[rows, :, None] * np.eye(count)).reshape(-1, count)
             batch |= {DIRECTION + name: directions[:, j] for j, name in enumerate(moving)}
             runs = integrate(tangent, self.times, batch, self.options, start)

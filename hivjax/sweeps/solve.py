@@ -46,9 +46,14 @@ def solve(
         with jax.core.eval_context():
             runner = Runner(model, times, inputs.changes, outputs, dataclasses.replace(options, backend=backend))
             runs = runner.run(inputs)
-        return {name: jnp.asarray(value if inputs.size else value[0]) for name, value in (runs.values | {"status": runs.status}).items()}
+        return {
+            name: jnp.asarray(value if inputs.size else value[0])
+            for name, value in (runs.values | {"status": runs.status}).items()
+        }
     if options.backend == "simd":
-        raise InputError("JAX cannot trace the SIMD back end; leave out backend=, or use hj.simulate or hj.elasticities")
+        raise InputError(
+            "JAX cannot trace the SIMD back end; leave out backend=, or use hj.simulate or hj.elasticities"
+        )
     if solver.get("max_steps") is None:
         options = dataclasses.replace(options, max_steps=DIFFERENTIABLE_MAX_STEPS)
 
@@ -71,7 +76,9 @@ def _check_adjoint(adjoint: Any) -> None:
         raise InputError(f"adjoint must be one of {listed}, not {adjoint!r}")
 
 
-def _integrated(inputs: Inputs, times: Any, names: tuple[str, ...], options: Options, adjoint: Any) -> tuple[Arrays, Any]:
+def _integrated(
+    inputs: Inputs, times: Any, names: tuple[str, ...], options: Options, adjoint: Any
+) -> tuple[Arrays, Any]:
     model = inputs.model
     request.require_times(times, names)
     times = jnp.atleast_1d(jnp.asarray(times, float)) if is_traced(times) else request.read_times(times)
@@ -90,7 +97,11 @@ def _integrated(inputs: Inputs, times: Any, names: tuple[str, ...], options: Opt
         usual_start = times[0] if is_traced(start) or jnp.ndim(start) else start
         with jax.core.eval_context():
             method = choose_method(problem, times, options, float(usual_start))
-    run = cached(model, ("solve", problem, method, options.max_steps, adjoint), lambda: _differentiable(problem, method, options.max_steps, adjoint))
+    run = cached(
+        model,
+        ("solve", problem, method, options.max_steps, adjoint),
+        lambda: _differentiable(problem, method, options.max_steps, adjoint),
+    )
     return map_samples(lambda changes: run(times, base | changes, options.rtol, options.atol), inputs)
 
 

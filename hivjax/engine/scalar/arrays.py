@@ -122,7 +122,14 @@ def _gather(graph: Graph, x: np.ndarray, indices: np.ndarray, *, fill_value: Any
 
 def _scatter(combine: Combine) -> Callable[..., np.ndarray]:
     def rule(
-        graph: Graph, x: np.ndarray, indices: np.ndarray, updates: np.ndarray, *, dimension_numbers: Any, mode: Any, **_: Any
+        graph: Graph,
+        x: np.ndarray,
+        indices: np.ndarray,
+        updates: np.ndarray,
+        *,
+        dimension_numbers: Any,
+        mode: Any,
+        **_: Any,
     ) -> np.ndarray:
         def add(values: jax.Array) -> jax.Array:
             return lax.scatter_add(np.zeros(x.shape), _known_indices(indices), values, dimension_numbers, mode=mode)

@@ -19,7 +19,9 @@ def jacobian(outputs: Sequence[Node], variables: Sequence[Node]) -> dict[tuple[i
             continue
         if node.op == "select":
             chosen, otherwise = (rows.get(arg, {}) for arg in node.args[1:])
-            row = {j: graph.where(node.args[0], chosen.get(j, zero), otherwise.get(j, zero)) for j in chosen | otherwise}
+            row = {
+                j: graph.where(node.args[0], chosen.get(j, zero), otherwise.get(j, zero)) for j in chosen | otherwise
+            }
         else:
             row = {}
             for arg, partial in zip(node.args, _partials(node), strict=True):

@@ -89,7 +89,11 @@ def _by_rule(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np
     try:
         if name in ARRAY_RULES and not (name in ("reduce_and", "reduce_or") and outputs[0].dtype != bool):
             results = ARRAY_RULES[name](graph, *operands, **options)
-        elif operands and outputs and (rule := elementwise_rule(name, operands, equation.invars[0].aval.dtype, outputs[0].dtype)):
+        elif (
+            operands
+            and outputs
+            and (rule := elementwise_rule(name, operands, equation.invars[0].aval.dtype, outputs[0].dtype))
+        ):
             results = np.frompyfunc(functools.partial(rule, **options), len(operands), 1)(*operands)
         else:
             raise Unsupported(f"it uses the JAX operation '{name}'")

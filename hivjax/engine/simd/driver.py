@@ -53,7 +53,9 @@ class _Driver:
         with writer.when(writer.integer("icmp slt", first, "%size")):
             write_gather(writer, "%columns", len(w.inputs), first, "%size", w.address(writer, w.inputs[0], "%staged"))
             writer.call("begin", common("%staged"))
-            end = writer.intrinsic("i64", "smin.i64", ("i64", writer.integer("add", first, self.lanes)), ("i64", "%size"))
+            end = writer.intrinsic(
+                "i64", "smin.i64", ("i64", writer.integer("add", first, self.lanes)), ("i64", "%size")
+            )
             for value, variable in ((first, self.next_row), (first, self.staged_start), (end, self.staged_end)):
                 writer.store(value, variable)
 
@@ -82,4 +84,6 @@ class _Driver:
             writer.store(outcome, writer.offset("%outcomes", row, 2), column, "double")
         trace = writer.offset("%traces", writer.integer("mul", lane, len(w.equations.needed)), "%pitch")
         out, stride = writer.offset("%out", row, "%count"), writer.integer("mul", "%size", "%count")
-        writer.call("observe", common(source), f"ptr %times, ptr {trace}, ptr {out}, i64 %count, i64 %pitch, i64 {stride}")
+        writer.call(
+            "observe", common(source), f"ptr %times, ptr {trace}, ptr {out}, i64 %count, i64 %pitch, i64 {stride}"
+        )

@@ -17,8 +17,6 @@ from hivjax.engine.simd.workspace import Workspace, count_operations
 
 # A step of at most this many operations is unrolled. Past it, loops compile far sooner and run as fast.
 UNROLLED_OPERATIONS = 4000
-# A step of at most this many keeps two vectors in flight, to fill the wait for each result.
-INTERLEAVED_OPERATIONS = 2500
 _SAMPLES_PER_THREAD = 64
 _POLL_SECONDS = 0.1
 
@@ -27,17 +25,16 @@ class Kernel:
     def __init__(self, problem: Problem, solver: str, width: int, times: np.ndarray) -> None:
         self.problem, self.equations, self.width = problem, equations_of(problem), width
         inputs = sum(np.size(value) for name, value in problem.defaults.items() if name not in problem.shared)
-        w = self.workspace = Workspace(self.equations, inputs)
+        w = self.workspace = Workspace(self.equations, inputs, width)
         linearisation = Linearisation(w) if solver == "rosenbrock" else None
         operations = _operations_per_step(w, linearisation)
-        w.lane_count = width * (2 if operations <= INTERLEAVED_OPERATIONS else 1)
         write_at_point(w, "rates", w.rates, range(len(w.rates)))
         stepping.write_begin(w)
         stepping.write_step(w, solver, Unrolled if operations <= UNROLLED_OPERATIONS else Looped, linearisation)
         if self.equations.jumps:
             stepping.write_cross(w)
-        output.write_record(w, width)
-        output.write_observe(w, width)
+        output.write_record(w)
+        output.write_observe(w)
         driver.write_driver(w)
         self.code, self.tables = compile_module(str(w.module)), w.tables()
         self._check(probes_of(problem, times))
@@ -50,7 +47,11 @@ class Kernel:
         padded = self._padded(times)
         out, outcomes = np.empty((len(self.equations.observed), size, count)), np.empty((size, 2))
         settings = np.array([options.rtol, options.atol, options.max_steps, times[-1]], float)
-        columns, constants, signals = column_table(inputs, shared), shared_vector(inputs, shared), np.zeros(16, np.int64)
+        columns, constants, signals = (
+            column_table(inputs, shared),
+            shared_vector(inputs, shared),
+            np.zeros(16, np.int64),
+        )
 
         def job() -> tuple[Any, ...]:
             lanes, staged = aligned(w.size, w.lane_count), aligned(w.size, w.lane_count)

@@ -101,4 +101,6 @@ def write_gather(writer: Writer, columns: str, count: int, first: str, size: Int
         for lane, row in enumerate(rows):
             item = writer.let(f"load double, ptr {writer.offset(address, row, stride, 'i8')}, align 1")
             vector = writer.let(f"insertelement {writer.vector} {vector}, double {item}, i32 {lane}")
-        writer.lines.append(f"store {writer.vector} {vector}, ptr {writer.offset(target, column, writer.width)}, align 8")
+        writer.lines.append(
+            f"store {writer.vector} {vector}, ptr {writer.offset(target, column, writer.width)}, align 8"
+        )

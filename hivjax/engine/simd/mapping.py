@@ -20,7 +20,9 @@ _VECTORS_PER_CALL = 4096  # so that Ctrl-C is heard
 
 
 class MapKernel:
-    def __init__(self, function: Callable[[Arrays], Arrays], defaults: Arrays, shared: frozenset[str], width: int) -> None:
+    def __init__(
+        self, function: Callable[[Arrays], Arrays], defaults: Arrays, shared: frozenset[str], width: int
+    ) -> None:
         graph, module = Graph(), Module()
         results = unroll(graph, function, input_nodes(graph, defaults, shared))
         values = substitute(flatten(results), {}, expand)
@@ -29,7 +31,9 @@ class MapKernel:
         self.shapes = {name: nodes.shape for name, nodes in results.items()}
         self.shared, self.width, self.rows = shared, width, len(values)
         inputs = sum(np.size(value) for name, value in defaults.items() if name not in shared)
-        with module.function("vector", "ptr noalias %input, ptr noalias %shared, ptr noalias %out, i64 %pitch", width) as writer:
+        with module.function(
+            "vector", "ptr noalias %input, ptr noalias %shared, ptr noalias %out, i64 %pitch", width
+        ) as writer:
             writer.memory["input"] = Memory("%input", width, invariant=True)
             writer.memory["shared"] = Memory("%shared", 1, uniform=True, invariant=True)
             writer.memory["out"] = Memory("%out", "%pitch")
@@ -46,7 +50,11 @@ class MapKernel:
             require_agreement(repr(name), found, expected[name].astype(float), np.append(scale, _flat(expected)))
 
     def run(self, inputs: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        size, columns, block = count_samples(inputs, self.shared), column_table(inputs, self.shared), _VECTORS_PER_CALL * self.width
+        size, columns, block = (
+            count_samples(inputs, self.shared),
+            column_table(inputs, self.shared),
+            _VECTORS_PER_CALL * self.width,
+        )
         out = np.empty((self.rows, size + -size % self.width))
         memory = (aligned(len(columns), self.width), shared_vector(inputs, self.shared), out, columns)
         for start in range(0, size, block):

@@ -11,7 +11,7 @@ from hivjax.engine.simd.writer import Memory, Writer
 _STATES_WITHOUT_A_BRANCH = 4
 
 
-def write_record(workspace: Workspace, width: int) -> None:
+def write_record(workspace: Workspace) -> None:
     """`record` interpolates every lane's last step at the output times that it covered."""
     w, graph, lanes, needed = workspace, workspace.graph, workspace.lane_count, len(workspace.equations.needed)
     arguments = ", ptr noalias %times, ptr noalias %traces, ptr noalias %cursors, i64 %pitch"
@@ -27,7 +27,11 @@ def write_record(workspace: Workspace, width: int) -> None:
         writer.memory["trace"] = Memory(writer.offset(trace, index, "%pitch"), 0)
         writer.assign([(graph.leaf("trace", 0), interpolate(start, dense, theta))])
 
-    with w.function("record", arguments, width) as writer, writer.loop(lanes) as number, writer.repeat() as more:
+    with (
+        w.function("record", arguments, one_lane=True) as writer,
+        writer.loop(lanes) as number,
+        writer.repeat() as more,
+    ):
         lane, cursor = writer.offset("%lanes", number), writer.load("%cursors", number)
         writer.memory |= dict(lanes=Memory(lane, lanes, uniform=True), times=Memory(writer.offset("%times", cursor), 0))
         due = writer.intrinsic("i64", "ctpop.i64", ("i64", writer.lanes_where(time <= w.reach)))
@@ -43,17 +47,17 @@ def write_record(workspace: Workspace, width: int) -> None:
             with writer.loop(needed) as position:
                 write_state(writer, position, lane, trace)
         writer.store(writer.integer("add", cursor, due), "%cursors", number)
-        writer.leave_if(writer.integer("icmp ne", due, width), more)
+        writer.leave_if(writer.integer("icmp ne", due, lanes), more)
 
 
-def write_observe(workspace: Workspace, width: int) -> None:
+def write_observe(workspace: Workspace) -> None:
     """`observe` turns a finished lane's trace into its outputs, each a row of `out`, `stride` doubles apart."""
     w, graph, equations = workspace, workspace.graph, workspace.equations
     arguments = ", ptr noalias %times, ptr noalias %trace, ptr noalias %out, i64 %count, i64 %pitch, i64 %stride"
     rows = {state: graph.leaf("trace", row) for row, state in enumerate(equations.needed)}
     time = graph.leaf("times", 0)
     values = w.rewritten(equations.observed, time, [rows.get(index, state) for index, state in enumerate(equations.y)])
-    with w.function("observe", arguments, width) as writer, writer.loop("%count", step=width) as first:
+    with w.function("observe", arguments, one_lane=True) as writer, writer.loop("%count", step=w.lane_count) as first:
         writer.memory["times"] = Memory(writer.offset("%times", first), 0)
         writer.memory["trace"] = Memory(writer.offset("%trace", first), "%pitch")
         writer.memory["out"] = Memory(writer.offset("%out", first), "%stride", mask=writer.value(time < float("inf")))

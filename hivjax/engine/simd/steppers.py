@@ -85,7 +85,11 @@ class Unrolled:
         return lambda right: Vector(solve(right.items)), time_slope, sound
 
     def commit(
-        self, dense: Sequence[Vector], vectors: list[tuple[list[Node], Vector]], scalars: Stores, also: Sequence[Node] = ()
+        self,
+        dense: Sequence[Vector],
+        vectors: list[tuple[list[Node], Vector]],
+        scalars: Stores,
+        also: Sequence[Node] = (),
     ) -> None:
         """Store the dense output of the needed states, whole vectors, and scalars."""
         coefficients = [vector.items[index] for index in self.workspace.equations.needed for vector in dense]
@@ -156,10 +160,14 @@ class Looped:
     ) -> None:
         workspace, writer, lanes = self.workspace, self.writer, self.workspace.lane_count
         if dense and (needed := workspace.equations.needed):
-            stores = self._prepared([(self.graph.leaf("dense", k, Level.ELEMENT), item) for k, item in enumerate(dense)])
+            stores = self._prepared(
+                [(self.graph.leaf("dense", k, Level.ELEMENT), item) for k, item in enumerate(dense)]
+            )
             table, first = workspace.table(writer, needed), workspace.address(writer, workspace.dense[0])
             with writer.loop(len(needed)) as position:
-                writer.memory["element"] = Memory(writer.offset("%lanes", writer.load(table, position, "i32"), lanes), lanes)
+                writer.memory["element"] = Memory(
+                    writer.offset("%lanes", writer.load(table, position, "i32"), lanes), lanes
+                )
                 writer.memory["dense"] = Memory(writer.offset(first, position, (DEGREE + 1) * lanes), lanes)
                 writer.assign(stores)
         if vectors:

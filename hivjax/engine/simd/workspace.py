@@ -22,9 +22,9 @@ def common(lanes: str = "%lanes") -> str:
 class Workspace:
     """A row of slots, each holding one number per lane. A slot is a leaf of the memory `lanes`."""
 
-    def __init__(self, equations: Equations, input_count: int) -> None:
+    def __init__(self, equations: Equations, input_count: int, lane_count: int) -> None:
         self.equations, self.graph, self.module = equations, equations.graph, Module()
-        self.size = self.lane_count = 0
+        self.size, self.lane_count = 0, lane_count
         self._tables: list[np.ndarray] = []
         self.rtol, self.atol, self.max_steps, self.last_time = (self.graph.leaf("settings", i) for i in range(4))
 
@@ -69,11 +69,13 @@ class Workspace:
         return writer.offset(lanes, slot.value[1], self.lane_count)
 
     @contextlib.contextmanager
-    def function(self, name: str, more: str = "", width: int = 0, preparing: bool = False) -> Iterator[Writer]:
-        """A function of all lanes or, given a `width` of its own, of the one lane at `%lanes`."""
-        with self.module.function(name, COMMON + more, width or self.lane_count) as writer:
-            writer.memory["lanes"] = Memory("%lanes", self.lane_count, uniform=bool(width))
-            writer.memory |= {name: Memory(f"%{name}", 1, uniform=True, invariant=True) for name in ("shared", "settings")}
+    def function(self, name: str, more: str = "", one_lane: bool = False, preparing: bool = False) -> Iterator[Writer]:
+        """A function of all lanes or of the one lane at `%lanes`, whose numbers then fill a vector."""
+        with self.module.function(name, COMMON + more, self.lane_count) as writer:
+            writer.memory["lanes"] = Memory("%lanes", self.lane_count, uniform=one_lane)
+            writer.memory |= {
+                name: Memory(f"%{name}", 1, uniform=True, invariant=True) for name in ("shared", "settings")
+            }
             if not preparing:
                 writer.invariant = {slot.value for slot in self.hoisted.values()}
             yield writer
@@ -94,6 +96,8 @@ def _constant_per_sample(roots: list[Node]) -> list[Node]:
     """The largest subexpressions that depend on the sample alone."""
 
     def is_hoisted(node: Node) -> bool:
-        return node.level == Level.SAMPLE and not node.is_truth and not (node.op == "leaf" and node.value[0] == "shared")
+        return (
+            node.level == Level.SAMPLE and not node.is_truth and not (node.op == "leaf" and node.value[0] == "shared")
+        )
 
     return list(filter(is_hoisted, walk(roots, is_hoisted)))

@@ -49,7 +49,7 @@ class Module:
         self.functions.append(f"define i64 @{name}({arguments}) #0 {{\nentry:\n{body}\nret i64 {writer.result}\n}}")
 
     def __str__(self) -> str:
-        attributes = 'attributes #0 = { noinline nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
+        attributes = 'attributes #0 = { noinline nounwind alignstack=64 "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
         return "\n".join([*self.declarations, *self.functions, attributes, "!0 = !{}"])
 
 
@@ -195,7 +195,11 @@ class Writer:
     def _instruction(self, node: Node) -> str:
         op, vector, truths = node.op, self.vector, self.truths
         if op == "const":
-            return f"splat (i1 {str(node.value).lower()})" if node.is_truth else f"splat (double {_hexadecimal(node.value)})"
+            return (
+                f"splat (i1 {str(node.value).lower()})"
+                if node.is_truth
+                else f"splat (double {_hexadecimal(node.value)})"
+            )
         if op == "leaf":
             return self._load(node)
         x = [self.known[arg] for arg in self._operands(node)]
@@ -248,8 +252,12 @@ class Writer:
         hint = ", !invariant.load !0" if memory.invariant or leaf.value in self.invariant else ""
         if not memory.uniform:
             return self.let(f"load {self.vector}, ptr {address}, align 8{hint}")
-        first = self.let(f"insertelement {self.vector} poison, double {self.let(f'load double, ptr {address}{hint}')}, i32 0")
-        return self.let(f"shufflevector {self.vector} {first}, {self.vector} poison, <{self.width} x i32> zeroinitializer")
+        first = self.let(
+            f"insertelement {self.vector} poison, double {self.let(f'load double, ptr {address}{hint}')}, i32 0"
+        )
+        return self.let(
+            f"shufflevector {self.vector} {first}, {self.vector} poison, <{self.width} x i32> zeroinitializer"
+        )
 
     def _store(self, leaf: Node, value: str) -> None:
         memory = self.memory[leaf.value[0]]
