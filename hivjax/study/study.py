@@ -1,0 +1,115 @@
+"""A study as its analyses see it."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hivjax.engine.options import Options, read_options
+from hivjax.errors import InputError
+from hivjax.inputs import override, read_inputs
+from hivjax.model import Model
+from hivjax.study.files import Files
+from hivjax.study.schema import Analysis, Keys, Outputs
+from hivjax.sweeps.request import over_time, read_outputs
+from hivjax.sweeps.runner import Runner
+
+if TYPE_CHECKING:
+    from hivjax.sampling.space import Space
+
+
+@dataclasses.dataclass
+class Study:
+    """What the shared tables of a study file say, checked."""
+
+    path: Path
+    text: str
+    title: str
+    description: str
+    seed: int
+    model: Model
+    parameters: dict[str, Any]  # what [model] sets
+    times: np.ndarray | None
+    space: "Space | None"
+    files: Files
+    tables: dict[str, tuple[str, Analysis]] = dataclasses.field(default_factory=dict)  # by section: its kind and keys
+    client: Any = None  # a Dask client, while a study runs on a cluster
+
+    def require_space(self) -> "Space":
+        if self.space is None:
+            raise InputError('this analysis needs to know what varies; add a [vary] table, such as all = "25%"')
+        return self.space
+
+    def require_times(self) -> np.ndarray:
+        if self.times is None:
+            raise InputError("this analysis needs times; add a [time] table with an end and a step")
+        return self.times
+
+    def read_space(self, table: dict[str, Any]) -> "Space":
+        """A space from a table that is written like [vary]."""
+        from hivjax.study.vary import read_space
+
+        return read_space(table, self.model, self.parameters, self.files)
+
+    def file(self, name: str) -> Path:
+        """The path of a file that is named relative to the study file."""
+        return self.files.find(name)
+
+    def function(self, reference: str) -> Callable[..., Any]:
+        """The function that "file.py:name" names."""
+        if not callable(found := self.files.load(reference)):
+            raise InputError(f"{reference!r} is a {type(found).__name__}; name a function")
+        return found
+
+    def parameters_for(self, table: Analysis) -> dict[str, Any]:
+        """What [model] sets, with the table's own `parameters` on top, checked."""
+        return single_values(self.model, override(self.parameters, table.parameters))
+
+    def arguments(self, table: Analysis, *without: str) -> dict[str, Any]:
+        """The table's keys as keywords for its Python function, with the study's parameters, times and seed.
+
+        Keys that are None are left out, and so are those in `without`.
+        """
+        shared = dict(times=self.times, seed=self.seed)
+        values = {key: shared.get(key) if value is None else value for key, value in table}
+        values["parameters"] = self.parameters_for(table)
+        return {key: value for key, value in values.items() if value is not None and key not in without}
+
+    def runner(self, table: Outputs, outputs: Any = None) -> Runner:
+        """Check a table's outputs (by default `outputs`), times, parameters and solver keywords. Nothing runs."""
+        with key("outputs"):
+            names = read_outputs(self.model, table.outputs or outputs)
+        times = self.require_times() if table.times is None and over_time(self.model, names) else table.times
+        return Runner(self.model, times, self.parameters_for(table), names, solver_options(table))
+
+    def headline_outputs(self) -> list[str]:
+        """What a table without `outputs` reports on: the model's outputs, or else its states, and R0 if it has one."""
+        model = self.model
+        timed = list(model.outputs or model.states)
+        has_r0 = bool(model.infected) and model.new_infections is not None and model.jumps is None
+        return (timed if self.times is not None or not has_r0 else []) + ["R0"] * has_r0
+
+
+def solver_options(table: Keys) -> Options:
+    """The solver keywords of a table, checked."""
+    return read_options({field.name: getattr(table, field.name, None) for field in dataclasses.fields(Options)})
+
+
+def single_values(model: Model, parameters: dict[str, Any]) -> dict[str, Any]:
+    """`parameters` by canonical key. A study sets one value for each, and [vary] makes the batches."""
+    inputs = read_inputs(model, parameters, constrained=False)
+    for name in inputs.varied:
+        raise InputError(f"{name!r} has several values; give one here, and ranges in [vary]")
+    return {name: value if value.ndim else float(value) for name, value in inputs.fixed.items()}
+
+
+@contextlib.contextmanager
+def key(name: str) -> Iterator[None]:
+    """Put the name of a key before any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error.__cause__

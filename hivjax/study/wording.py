@@ -1,0 +1,50 @@
+"""Numbers and lists as a report's sentences write them."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """`value` to `digits` significant figures. Whole digits are all kept, and nothing but 1 is rounded to 1."""
+    value = float(value)
+    if not math.isfinite(value):
+        return "undefined" if math.isnan(value) else "∞" if value > 0 else "−∞"
+    while value != 1 and float(f"{value:.{digits}g}") == 1 and digits < 6:  # R0 = 0.9996 is not 1.00
+        digits += 1
+    if value.is_integer() and abs(value) < 1e9:
+        text = f"{int(value):,}"
+    elif 1e-4 <= abs(value) < 1e9:
+        exponent = int(f"{value:.{digits - 1}e}".partition("e")[2])
+        text = f"{value:,.{max(digits - 1 - exponent, 0)}f}"
+    else:
+        mantissa, _, power = f"{value:.{digits - 1}e}".partition("e")
+        text = f"{mantissa}e{int(power)}"
+    return text.replace("-", "−")
+
+
+def percent(share: Any) -> str:
+    """A share as a percentage that is 0% or 100% only when it is exactly so."""
+    share = float(share)
+    if math.isnan(share):
+        return "undefined"
+    if 0 < share < 0.001 or 0.999 < share < 1:
+        return "under 0.1%" if share < 0.5 else "over 99.9%"
+    return f"{100 * share:.1f}".removesuffix(".0").replace("-", "−") + "%"
+
+
+def interval(low: Any, high: Any, digits: int = 3) -> str:
+    return f"{number(low, digits)} to {number(high, digits)}"
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    """`a, b and c`, or the first `most` and how many more."""
+    words = [str(item) for item in items]
+    if len(words) > most + 1:
+        words = [*words[:most], f"{len(words) - most} more"]
+    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
+
+
+def moment(time: Any, unit: str | None) -> str:
+    """`year 15`, or `time 15` for a model without a time unit."""
+    return f"{unit or 'time'} {float(time):.8g}".replace("-", "−")
