@@ -4,3 +4,11 @@ LATIN_HYPERCUBE = (
     "McKay MD, Beckman RJ, Conover WJ (1979). A comparison of three methods for selecting values of input variables "
     "in the analysis of output from a computer code. Technometrics 21:239–245."
 )
+RODAS = (
+    "Steinebach G (2023). Construction of Rosenbrock–Wanner method Rodas5P and numerical benchmarks within the Julia "
+    "Differential Equations package. BIT Numerical Mathematics 63:27."
+)
+TSITOURAS = (
+    "Tsitouras C (2011). Runge–Kutta pairs of order 5(4) satisfying only the first column simplifying assumption. "
+    "Computers & Mathematics with Applications 62:770–775."
+)

@@ -1,5 +1,6 @@
 """The files that a study names: data, and Python files that it runs."""
 
+import hashlib
 import sys
 import traceback
 from pathlib import Path
@@ -7,9 +8,11 @@ from types import ModuleType
 from typing import Any
 
 from hivjax.errors import InputError, unknown_name
-from hivjax.text import read_text
+from hivjax.text import read_bytes, read_text
 
 MAX_PYTHON_BYTES = 10_000_000
+
+_MOST_BYTES_DIGESTED = 100_000_000  # more than any reader accepts, and each states its own limit
 
 
 class Files:
@@ -17,7 +20,7 @@ class Files:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.used: dict[str, Path] = {}
+        self.digests: dict[str, str] = {}  # SHA-256 by name, taken when a file is first used
         self._modules: dict[Path, ModuleType] = {}
 
     def locate(self, name: str) -> Path:
@@ -39,7 +42,8 @@ class Files:
         if not found:
             hint = unknown_name("file", path.name, beside, str(path.parent)) if beside else f"no file {str(path)!r}"
             raise InputError(f"{hint} (paths start at the study file's folder)")
-        self.used[name] = path
+        if name not in self.digests and path.stat().st_size <= _MOST_BYTES_DIGESTED:
+            self.digests[name] = hashlib.sha256(read_bytes(path, _MOST_BYTES_DIGESTED)).hexdigest()
         return path
 
     def load(self, reference: str) -> Any:

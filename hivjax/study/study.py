@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hivjax.engine.options import Options, read_options
-from hivjax.errors import InputError
+from hivjax.errors import InputError, ResultWarning
 from hivjax.inputs import override, read_inputs
 from hivjax.model import Model
 from hivjax.study.files import Files
@@ -37,6 +38,7 @@ class Study:
     files: Files
     tables: dict[str, tuple[str, Analysis]] = dataclasses.field(default_factory=dict)  # by section: its kind and keys
     client: Any = None  # a Dask client, while a study runs on a cluster
+    warnings: list[str] = dataclasses.field(default_factory=list)  # those raised while it was read
 
     def require_space(self) -> "Space":
         if self.space is None:
@@ -113,3 +115,20 @@ def key(name: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from error.__cause__
+
+
+@contextlib.contextmanager
+def collect_warnings(messages: list[str]) -> Iterator[None]:
+    """Add each ResultWarning raised inside to `messages`, once. Other warnings show as usual."""
+    show = warnings.showwarning
+
+    def collect(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, ResultWarning):
+            show(message, category, *place, **more)
+        elif str(message) not in messages:
+            messages.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ResultWarning)
+        warnings.showwarning = collect  # type: ignore[assignment]
+        yield

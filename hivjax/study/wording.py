@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 
 def number(value: Any, digits: int = 3) -> str:
     """`value` to `digits` significant figures. Whole digits are all kept, and nothing but 1 is rounded to 1."""
@@ -48,3 +50,13 @@ def listing(items: Iterable[Any], most: int = 8) -> str:
 def moment(time: Any, unit: str | None) -> str:
     """`year 15`, or `time 15` for a model without a time unit."""
     return f"{unit or 'time'} {float(time):.8g}".replace("-", "−")
+
+
+def exact(value: Any) -> str:
+    """An input as it was written: a number, a short list, or the shape and range of a larger array."""
+    array = np.asarray(value, float)
+    if array.ndim == 0:
+        return f"{array:.10g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e").replace("-", "−")
+    if array.ndim == 1 and array.size <= 6:
+        return f"[{', '.join(map(exact, array))}]"
+    return f"{' × '.join(map(str, array.shape))} values, {interval(array.min(), array.max())}"

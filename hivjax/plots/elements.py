@@ -1,0 +1,15 @@
+"""Splits an array output into its named elements, for a figure or a table."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from hivjax.values import element_name
+
+
+def elements(values: xr.DataArray, *whole: str) -> Iterator[tuple[str, xr.DataArray]]:
+    """Each element with its name, such as `S[0,1]`. The dimensions in `whole` are kept."""
+    axes = [axis for axis in values.dims if axis not in whole]
+    for index in np.ndindex(*(values.sizes[axis] for axis in axes)):
+        yield element_name(str(values.name), index), values.isel(dict(zip(axes, index, strict=True)))

@@ -1,0 +1,76 @@
+"""[simulate]: one run."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hivjax.plots.elements import elements
+from hivjax.study.analyses._outputs import require_few_values, with_unit
+from hivjax.study.schema import Outputs
+from hivjax.study.section import Section
+from hivjax.study.study import Study
+from hivjax.study.wording import exact, listing, moment, number
+from hivjax.sweeps.simulate import simulate
+
+_FINDINGS = 3
+
+
+class Table(Outputs):
+    pass
+
+
+def check(study: Study, table: Table) -> None:
+    runner = study.runner(table, _default_outputs(study))
+    runner.inputs()
+    require_few_values(runner)
+
+
+def run(study: Study, table: Table) -> Section:
+    from hivjax.plots import runs as plots
+
+    result = simulate(study.model, **dict(outputs=_default_outputs(study)) | study.arguments(table))
+    changes = listing(f"{name} = {exact(value)}" for name, value in table.parameters.items())
+    section = Section(f"One run with {changes}" if changes else "One run", result=result, results=dict(run=result))
+    section.methods = "We ran the model once, without uncertainty in its parameters."
+    if result["status"].item():
+        section.findings.append("The run failed, so it gives no result.")
+        return section
+
+    names = [str(name) for name in result.data_vars if name != "status"]
+    timed = [name for name in names if "time" in result[name].dims]
+    series = {label: item for name in timed for label, item in elements(result[name], "time")}
+    scalars = {label: item for name in names if name not in timed for label, item in elements(result[name])}
+    headline = [name for name in study.model.outputs if name in series] or list(series)
+    section.findings += [_course(name, series[name], study.model.time_unit) for name in headline[:_FINDINGS]]
+    if scalars:
+        values = listing(f"{name} is {number(item)}" for name, item in scalars.items())
+        section.findings.append(f"In this run {values}.")
+        frame = pd.DataFrame(dict(output=list(scalars), value=[item.item() for item in scalars.values()]))
+        section.add_table("values", frame, "The outputs that do not depend on time.", shown=len(frame) > 1)
+    if timed:
+        more = f" The first {plots.MAX_PANELS} of {len(timed)} outputs are drawn." * (len(timed) > plots.MAX_PANELS)
+        section.add_figure("run", plots.trajectories(result), f"The run over time.{more}")
+        frame = pd.DataFrame(dict(time=result["time"].values) | {name: item.values for name, item in series.items()})
+        section.add_table("run", frame, "Every output at every time.", shown=False)
+    return section
+
+
+def _default_outputs(study: Study) -> list[str]:
+    timed = [*study.model.states, *study.model.outputs]
+    return timed + [name for name in study.headline_outputs() if name not in timed]
+
+
+def _course(name: str, series: xr.DataArray, unit: str | None) -> str:
+    times, values = series["time"].values, series.values
+    name, top = with_unit(name, series), int(np.argmax(values))
+
+    def at(index: int) -> str:
+        return f"{number(values[index])} at {moment(times[index], unit)}"
+
+    if len(times) == 1:
+        return f"The run's {name} is {at(0)}."
+    ends = max(values[0], values[-1])
+    peak = "" if math.isclose(values[top], ends, rel_tol=0.01) else f", and its highest reported value is {at(top)}"
+    return f"The run's {name} goes from {at(0)} to {at(-1)}{peak}."

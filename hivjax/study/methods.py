@@ -1,0 +1,48 @@
+"""The report's methods paragraphs, and their references."""
+
+from collections.abc import Mapping
+
+from hivjax.study import citations, record
+from hivjax.study.section import Section
+from hivjax.study.study import Study
+from hivjax.version import __version__
+
+_SOLVERS = dict(
+    explicit=("an explicit Runge–Kutta pair of order 5(4) (Tsitouras 2011)", citations.TSITOURAS),
+    rosenbrock=("the Rosenbrock method Rodas5P (Steinebach 2023)", citations.RODAS),
+)
+
+
+def paragraphs(study: Study, sections: Mapping[str, Section]) -> list[str]:
+    """The model and its solution, then the analyses."""
+    model = study.model
+    source = f" ({model.source.rstrip('.')})" if _is_brief(model.source) else ""
+    sentences = [f"We analysed the model {model.name}{source} with hivjax {__version__}."]
+    if study.space is not None:
+        sentences.append(f"The study varies {len(study.space.names)} of its inputs, as listed under Inputs.")
+    if solvers := _solvers(sections):
+        engines = [item for item in map(record.engine, sections.values()) if item.get("solver", "none") != "none"]
+        tolerances = dict.fromkeys(f"{item['rtol']:g} and {item['atol']:g}" for item in engines if "rtol" in item)
+        accuracy = f", at relative and absolute tolerances of {' or '.join(tolerances)}" if tolerances else ""
+        methods = " or ".join(_SOLVERS[name][0] for name in solvers)
+        sentences.append(f"Its equations were integrated with adaptive steps by {methods}{accuracy}.")
+    analyses = " ".join(dict.fromkeys(section.methods for section in sections.values() if section.methods))
+    return [" ".join(sentences), *filter(None, [analyses])]
+
+
+def references(study: Study, sections: Mapping[str, Section]) -> list[str]:
+    cited = [text for section in sections.values() for text in section.citations]
+    cited += [_SOLVERS[name][1] for name in _solvers(sections)]
+    cited += [study.model.source] * (bool(study.model.source) and not _is_brief(study.model.source))
+    # Two analyses may punctuate one work differently, but they agree up to the start of its title.
+    unique = {"".join(filter(str.isalnum, text.casefold()))[:60]: text for text in cited}
+    return sorted(unique.values(), key=str.casefold)
+
+
+def _solvers(sections: Mapping[str, Section]) -> list[str]:
+    used = {name for section in sections.values() for name in record.engine(section).get("solver", "").split("+")}
+    return [name for name in _SOLVERS if name in used]
+
+
+def _is_brief(source: str) -> bool:
+    return 0 < len(source) < 60

@@ -1,0 +1,193 @@
+"""Reads a study file and checks all of it before any work."""
+
+import contextlib
+import inspect
+import math
+import os
+from collections.abc import Iterator
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from hivjax import models
+from hivjax.errors import InputError, unknown_name
+from hivjax.inputs import read_inputs
+from hivjax.model import Model
+from hivjax.study import analyses, document
+from hivjax.study.files import Files
+from hivjax.study.schema import Analysis, ByParameter, Keys, Whole, validate
+from hivjax.study.study import Study, collect_warnings, key, single_values, solver_options
+from hivjax.sweeps.request import read_times
+from hivjax.text import read_text
+from hivjax.values import START_TIME
+
+FORMAT_VERSION = 1
+MAX_TIMES = 100_000
+MAX_ANALYSES = 100
+
+_SHARED_TABLES = ("model", "time", "vary")
+_DEFAULT_STEPS = 100
+
+
+class _Head(Keys):
+    format_version: Whole = FORMAT_VERSION
+    title: Annotated[str, Field(max_length=500)] = ""
+    description: str = ""
+    seed: Whole = 0
+
+
+class _ModelTable(Keys):
+    name: str | None = None
+    file: str | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+    set: ByParameter[Any] = Field(default_factory=dict)
+
+
+class _TimeTable(Keys):
+    start: float | None = None
+    end: float | None = None
+    step: Annotated[float, Field(gt=0)] | None = None
+    values: list[float] | None = None
+
+
+def read_study(path: str | os.PathLike[str]) -> Study:
+    """The study in a TOML file. This runs the Python files that it names, and no analysis."""
+    path, warnings = Path(path), list[str]()
+    files = Files(path.parent)
+    with collect_warnings(warnings):
+        text = read_text(path, document.MAX_BYTES)
+        with key(str(path)):
+            study = _read(path, text, files)
+    study.warnings += warnings
+    return study
+
+
+@contextlib.contextmanager
+def in_table(name: str, files: Files) -> Iterator[None]:
+    """Name the table in any error about it, and the line if the study's own code raised it."""
+    try:
+        yield
+    except Exception as error:
+        message = str(error) if isinstance(error, InputError) else files.blame(error)
+        if message is None:
+            raise
+        raise InputError(f"[{name}] {message}") from error
+
+
+def _read(path: Path, text: str, files: Files) -> Study:
+    content = document.parse(text)
+    head = validate(_Head, {name: content[name] for name in _Head.model_fields if name in content})
+    if head.format_version != FORMAT_VERSION:
+        raise InputError(
+            f"format_version is {head.format_version}, and this hivjax reads {FORMAT_VERSION}; upgrade hivjax"
+        )
+    # Whatever needs no model is checked first, since building one takes a moment.
+    tables = _read_analyses(content, files)
+    if "model" not in content:
+        raise InputError('there is no [model] table; add one with name = "three_stage" or file = "model.py:model"')
+    with in_table("time", files):
+        times, start = _read_times(validate(_TimeTable, content["time"])) if "time" in content else (None, {})
+    with in_table("model", files):
+        chosen = validate(_ModelTable, content["model"])
+        model = _read_model(chosen, files)
+        with key("set"):
+            parameters = single_values(model, start | chosen.set)
+            if "vary" not in content:
+                read_inputs(model, parameters)
+    title = head.title.strip() or f"A study of {model.name}"
+    study = Study(path, text, title, head.description, head.seed, model, parameters, times, None, files, tables)
+    if "vary" in content:
+        with in_table("vary", files):
+            study.space = study.read_space(content["vary"])
+    if not tables:
+        raise InputError(f"there is nothing to run; add a table such as [sweep], from {', '.join(analyses.names())}")
+    for name, (kind, table) in tables.items():
+        with in_table(name, files):
+            with key("parameters"):
+                study.parameters_for(table)
+            analyses.load(kind).check(study, table)
+    return study
+
+
+def _read_analyses(content: dict[str, Any], files: Files) -> dict[str, tuple[str, Analysis]]:
+    kinds, shared = analyses.names(), [*_Head.model_fields, *_SHARED_TABLES]
+    tables: dict[str, tuple[str, Analysis]] = {}
+    for kind, given in content.items():
+        if kind in shared:
+            continue
+        if kind not in kinds:
+            raise InputError(unknown_name("table" if isinstance(given, dict | list) else "key", kind, kinds + shared))
+        repeats = given if isinstance(given, list) else [given]
+        if len(tables) + len(repeats) > MAX_ANALYSES:
+            raise InputError(f"[{kind}] a study may hold at most {MAX_ANALYSES} analyses; split it")
+        for count, keys in enumerate(repeats, 1):
+            name = kind if count == 1 else f"{kind}_{count}"
+            with in_table(name, files):
+                table = validate(analyses.load(kind).Table, keys)
+                solver_options(table)
+            tables[name] = kind, table
+    return tables
+
+
+def _read_model(table: _ModelTable, files: Files) -> Model:
+    if table.name is not None and table.file is None:
+        if table.name not in models.names():
+            hint = "; a model of your own goes under file" if ".py" in table.name else ""
+            raise InputError(f"name: {unknown_name('built-in model', table.name, models.names())}{hint}")
+        with key("options"):
+            options = {
+                name: files.load(value) if isinstance(value, str) and ".py:" in value else value
+                for name, value in table.options.items()
+            }
+            return models.get(table.name, **options)
+    if table.file is None or table.name is not None:
+        raise InputError('give either name = "three_stage" for a built-in model or file = "model.py:model"')
+    with key("file"):
+        found = files.load(table.file + ":model" if table.file.endswith(".py") else table.file)
+    if table.options and isinstance(found, Model):
+        raise InputError("options: only a built-in model or a function that makes a model takes them; use set")
+    if callable(found):
+        found = _call_factory(found, table)
+    if not isinstance(found, Model):
+        raise InputError(f"file: {table.file!r} gives a {type(found).__name__}; name a hivjax Model")
+    return found
+
+
+def _call_factory(factory: Any, table: _ModelTable) -> Any:
+    try:
+        inspect.signature(factory).bind(**table.options)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"file: {table.file!r} cannot be called with these options ({error}); "
+            "name a hivjax Model, or a function of the options that returns one"
+        ) from None
+    return factory(**table.options)
+
+
+def _read_times(table: _TimeTable) -> tuple[np.ndarray, dict[str, float]]:
+    """The output times, and the start time if it is not the first of them."""
+    start = table.start or 0.0
+    if table.values is not None:
+        if table.end is not None or table.step is not None:
+            raise InputError("give either values or an end and a step, not both")
+        with key("values"):
+            times = read_times(table.values)
+        if times[0] < start:
+            raise InputError(f"values: {times[0]:g} is before the start, {start:g}; set an earlier start")
+        return times, {} if times[0] == start and len(times) > 1 else {START_TIME: start}
+    if table.end is None:
+        raise InputError("the key 'end' is missing; add it")
+    span = table.end - start
+    if not 0 < span < math.inf:
+        raise InputError(f"end: {table.end:g} must be after the start, {start:g}")
+    step = table.step or span / _DEFAULT_STEPS
+    if not step or span / step > MAX_TIMES:
+        raise InputError(f"step: {step:g} gives more than the limit of {MAX_TIMES:,} steps; take a longer one")
+    # Decimal steps keep 0.3 from becoming 0.30000000000000004. The last step is shorter if it must be.
+    first, stride = Decimal(repr(start)), Decimal(repr(step))
+    count = max(math.ceil(span / step - 1e-6), 1)
+    with key("step"):
+        return read_times([*(float(first + index * stride) for index in range(count)), table.end]), {}

@@ -1,0 +1,64 @@
+"""Runs a study's analyses, and saves what they found."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from hivjax.study import analyses
+from hivjax.study.folder import check_folder, write_folder
+from hivjax.study.reading import in_table, read_study
+from hivjax.study.section import Section
+from hivjax.study.study import Study, collect_warnings, key
+
+
+class Finished(NamedTuple):
+    study: Study
+    sections: dict[str, Section]
+    set_aside: list[Path]  # the new names of a user's files that were in the way
+
+
+def run_study(
+    path: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    announce: Callable[[str], None] | None = None,
+) -> Finished:
+    """Check a study, run it, and write its results into the folder `out`, which stays as it was if anything fails."""
+    check_folder(Path(out))
+    study = read_study(path)
+    with contextlib.ExitStack() as cluster:
+        if scheduler is not None or workers is not None:
+            from hivjax.sweeps.cluster import connect
+
+            study.client = cluster.enter_context(connect(scheduler, workers))
+        sections = run_analyses(study, announce)
+    from hivjax.study.publishing import publish
+
+    return Finished(study, sections, write_folder(Path(out), publish(study, sections)))
+
+
+def run_analyses(study: Study, announce: Callable[[str], None] | None = None) -> dict[str, Section]:
+    """The section of each table in the file's order, then those of the closing hooks."""
+    sections: dict[str, Section] = {}
+
+    def add(name: str, step: Callable[..., Section | None], argument: object) -> None:
+        caught: list[str] = []
+        with key(str(study.path)), in_table(name, study.files), collect_warnings(caught):
+            section = step(study, argument)
+        if section is not None:
+            section.warnings = [text for text in dict.fromkeys(section.warnings + caught) if text not in study.warnings]
+            sections[name] = section
+
+    for name, (kind, table) in study.tables.items():
+        if announce:
+            announce(name)
+        add(name, analyses.load(kind).run, table)
+    hooks = [getattr(analyses.load(kind), "close", None) for kind, _ in study.tables.values()]
+    for hook in filter(None, dict.fromkeys(hooks)):
+        name = hook.__module__.rpartition(".")[2].lstrip("_")
+        add(f"{name}_summary" if name in sections else name, hook, dict(sections))
+    return sections
