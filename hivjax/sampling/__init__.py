@@ -1,0 +1,1 @@
+"""What varies, and the designs that choose points in it."""

@@ -1,0 +1,193 @@
+"""A space checked against the model or function that it will be given to."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax import inputs
+from hivjax.errors import InputError
+from hivjax.model import Model, cached
+from hivjax.model_checks import trace
+from hivjax.sampling import keyed
+from hivjax.sampling.space import Space
+from hivjax.values import Values, element_names, real_array, split_element
+
+Columns = dict[str, np.ndarray]
+
+CONSTRAINT_BLOCK = 4096  # rows in one call: one shape, so one compilation
+_PROBES = 4 * CONSTRAINT_BLOCK
+_LEAST_FEASIBLE_SHARE = 1e-3
+_CORNER = 1e-9  # just inside, since a constraint that only touches the box cuts nothing
+_OPEN_CORNER = 1e-6  # the quantile that stands for an unbounded end
+_ROUND_OFF = 1e-15  # SciPy's uniform(0.1, 0.2) ends at 0.30000000000000004
+
+
+class Domain:
+    """A space with its context: the model (or None, or a plain function) and the `parameters=` of the call."""
+
+    def __init__(self, space: Any, model: Any = None, parameters: Any = None) -> None:
+        self.space = space if isinstance(space, Space) else Space(space)
+        self.names = self.space.names
+        self.model = model if isinstance(model, Model) else None
+        merged = inputs.override(parameters, self.space)
+        self.fixed = {key: value for key, value in merged.items() if key not in self.space}
+        self._limits: dict[str, tuple[float, float]] = {}
+        if self.model is not None:
+            self._check_against(self.model)
+        for label, constraint in self.space.constraints.items():
+            self._check_constraint(label, constraint)
+        self.constrained = bool(self.space.constraints or (self.model and self.model.constraints))
+
+    def values(self, unit: np.ndarray) -> Columns:
+        """Points of the unit cube, as [row, input], through each input's quantile function."""
+        return self.from_columns(list(np.ascontiguousarray(np.transpose(unit))))
+
+    def from_columns(self, unit: Sequence[np.ndarray]) -> Columns:
+        columns = zip(self.space.items(), unit, strict=True)
+        return {name: self.within_range(name, item.ppf(column)) for (name, item), column in columns}
+
+    def within_range(self, name: str, values: np.ndarray) -> np.ndarray:
+        """`values` without any round-off that leaves the parameter's allowed range."""
+        return np.clip(values, *self._limits[name]) if name in self._limits else values
+
+    def draw(self, key: int, rows: np.ndarray, draws: np.ndarray) -> Columns:
+        """Independent draws with the space's correlations: one for each pair of a row and a draw's number."""
+        unit = [keyed.uniform(keyed.derive_key(key, column), rows, draws) for column in range(len(self.names))]
+        return self.from_columns(self.space.copula.apply(unit))
+
+    def bind(self, changes: Mapping[str, Any]) -> Values:
+        """The `p` of one run, with `changes` on top of the call's parameters."""
+        return _bind(self.model, self.fixed, changes)
+
+    def feasible(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Which rows keep every constraint of the space and the model."""
+        return self._holds(values).all(axis=0)
+
+    def require_feasible(self) -> None:
+        """Refuse constraints that leave too little of the space to sample."""
+        if self.constrained and (share := self._probes.all(axis=0).mean()) < _LEAST_FEASIBLE_SHARE:
+            worst = self._labels()[self._probes.mean(axis=1).argmin()]
+            raise InputError(
+                f"the constraints hold in {share:.2%} of the space, and sampling needs {_LEAST_FEASIBLE_SHARE:.1%}; "
+                f"{worst!r} fails most often. Narrow the ranges to where it holds, or change the fixed parameters"
+            )
+
+    def require_independent(self, method: str) -> None:
+        """Refuse inputs that depend on each other, for a `method` that assumes that they do not."""
+        instead = "hj.prcc and hj.sweep accept dependent inputs"
+        for first, second in self.space.correlations:
+            raise InputError(
+                f"{method} needs independent inputs, but {first!r} and {second!r} are correlated; "
+                f"drop the correlations, or vary what the two have in common. {instead}"
+            )
+        if not self.constrained:
+            return
+        for label, inside, corners in zip(self._labels(), self._probes, self._holds(self._corners()), strict=True):
+            if not (inside.all() and corners.all()):
+                part = "a corner" if inside.all() else f"about {100 * (1 - inside.mean()):.2g} %"
+                raise InputError(
+                    f"{method} needs independent inputs, but the constraint {label!r} cuts off {part} of the space; "
+                    f"narrow the ranges until it always holds, or vary a ratio that keeps it. {instead}"
+                )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_margins"}
+
+    def _check_against(self, model: Model) -> None:
+        for name, item in self.space.items():
+            if shape := inputs.shape_of(model, inputs.canonical_key(model, name)):
+                first = element_names(name, shape)[0]
+                raise InputError(f"{name!r} is an array of shape {shape}; vary its elements by name, as in {first!r}")
+            (low, high), (least, most) = item.support(), inputs.range_of(model, name)
+            if low < least - _ROUND_OFF * abs(least) or high > most + _ROUND_OFF * abs(most):
+                ends = ", ".join(f"{end:g}" if math.isfinite(end) else "None" for end in (least, most))
+                raise InputError(
+                    f"{name!r} is {item}, which reaches from {low:g} to {high:g}, but its allowed range is "
+                    f"[{least:g}, {most:g}]; narrow it, or truncate it with hj.distribution(..., truncate=({ends}))"
+                )
+            if low < least or high > most:
+                self._limits[name] = least, most
+        given = inputs.read_inputs(model, self.fixed, constrained=False)
+        for key in given.varied:
+            raise InputError(f"parameters gives {key!r} a batch of values; give it one value, or put it in the space")
+        self.fixed = given.fixed
+
+    def _check_constraint(self, label: str, constraint: Any) -> None:
+        point = {name: np.zeros(()) for name in self.names}
+        if isinstance(trace(f"the constraint {label!r}", lambda point: constraint(self.bind(point)), point), dict):
+            raise InputError(f"the constraint {label!r} must return a margin or a truth value, not a dict")
+
+    def _labels(self) -> list[str]:
+        return [*self.space.constraints, *(self.model.constraints if self.model else ())]
+
+    def _holds(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Whether each constraint holds, as [constraint, row]."""
+        size = len(values[self.names[0]])
+        holds = np.ones((len(self._labels()), size), bool)
+        for start in range(0, size if self.constrained else 0, CONSTRAINT_BLOCK):
+            rows, block = slice(start, start + CONSTRAINT_BLOCK), np.ones((len(self.names), CONSTRAINT_BLOCK))
+            for column, name in zip(block, self.names, strict=True):
+                column[: size - start] = values[name][rows]
+            with jax.core.eval_context():
+                margins = np.asarray(self._margins(self.fixed if self.model else {}, block))
+            holds[:, rows] = margins[:, : size - start] >= -inputs.CONSTRAINT_SLACK
+        return holds
+
+    @functools.cached_property
+    def _margins(self) -> Any:
+        model, names, own = self.model, self.names, dict(self.space.constraints)
+        constants = {} if model else self.fixed  # a plain function's parameters need not be arrays
+
+        def margins(fixed: dict[str, Any], row: jax.Array) -> jax.Array:
+            p = _bind(model, constants | fixed, dict(zip(names, row, strict=True)))
+            found = [*map(_margin, (constraint(p) for constraint in own.values()))]
+            return jnp.stack([*found, *(inputs.constraint_margins(model, p).values() if model else ())])
+
+        compiled = jax.jit(jax.vmap(margins, (None, 1), 1))
+        return cached(model, ("margins", names), lambda: compiled) if model and not own else compiled
+
+    @functools.cached_property
+    def _probes(self) -> np.ndarray:
+        return self._holds(self.draw(0, np.arange(_PROBES), np.zeros(_PROBES)))
+
+    def _corners(self) -> Columns:
+        """Every corner of the box or, if there are too many, a random choice of them."""
+        rows, count, unit = np.arange(_PROBES), len(self.names), []
+        for column, item in enumerate(self.space.values()):
+            upper = rows >> column & 1 if 2**count <= _PROBES else keyed.uniform(column, rows, rows) > 0.5
+            low, high = (_CORNER if math.isfinite(end) else _OPEN_CORNER for end in item.support())
+            unit.append(np.where(upper, 1 - high, low))
+        return self.from_columns(unit)
+
+
+def design_domain(space: Any, model: Any, parameters: Any) -> Domain:
+    """The domain of a design made on its own. A space from `around` brings its model."""
+    if model is not None and not isinstance(model, Model):
+        raise InputError(f"model must be a hivjax Model, not {model!r:.80}")
+    return Domain(space, model or (space.model if isinstance(space, Space) else None), parameters)
+
+
+def _margin(result: Any) -> jax.Array:
+    margin = jnp.asarray(result)
+    return jnp.min(jnp.where(margin, 1.0, -1.0) if margin.dtype == bool else margin.astype(float))
+
+
+def _bind(model: Model | None, fixed: Mapping[str, Any], changes: Mapping[str, Any]) -> Values:
+    """An element that is set can also be read by its own name, as `p["contact[0,1]"]`, with a model or without."""
+    merged = {**fixed, **changes}
+    elements = {key: value for key, value in merged.items() if "[" in key}
+    if model is not None:
+        return Values(vars(inputs.bind(model, merged)) | elements)
+    for key, value in elements.items():
+        name, index = split_element(key)
+        if name in merged:
+            array = jnp.asarray(merged[name] if inputs.is_traced(merged[name]) else real_array(merged[name], name))
+            if len(index) != array.ndim or any(i >= size for i, size in zip(index, array.shape, strict=True)):
+                raise InputError(f"{name!r} has shape {array.shape}, so it has no element {key!r}; indices start at 0")
+            merged[name] = array.astype(float).at[index].set(value)
+    return Values(merged)

@@ -1,0 +1,151 @@
+"""The distribution of one input, with one interface whether it came from a pair, a family or SciPy."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from hivjax.errors import InputError
+
+WHOLE_LINE = (-math.inf, math.inf)
+_LEAST_MASS = 1e-200
+_DESCRIBED_QUANTILES = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Distribution:
+    """One input's distribution, made by `hj.distribution`. Its methods are named as in SciPy and take arrays."""
+
+    family: str
+    arguments: dict[str, Any]
+    limits: tuple[float, float] = WHOLE_LINE
+    source: Any = None  # for the family "scipy": a frozen distribution, or something with the same methods
+    discrete: bool = False
+
+    @property
+    def truncated(self) -> bool:
+        return self.limits != WHOLE_LINE
+
+    def truncate(self, low: float, high: float) -> "Distribution":
+        """This distribution given that its value is between `low` and `high`."""
+        least, most = self.support()
+        if not low < high:
+            raise InputError(f"a truncation must be (low, high) with low < high, not ({low:g}, {high:g})")
+        if low <= least and most <= high:
+            return self
+        if self.discrete:
+            raise InputError(
+                f"{self} is discrete and cannot be truncated; list its values with scipy.stats.rv_discrete"
+            )
+        ends = max(low, least), min(high, most)
+        if ends[0] < ends[1] and self.family in ("uniform", "log-uniform"):
+            return Distribution(self.family, dict(low=ends[0], high=ends[1]))
+        cut = dataclasses.replace(self, limits=ends)
+        if not (ends[0] < ends[1] and abs(cut._tail[2]) > _LEAST_MASS):
+            raise InputError(f"{self} has no probability between {low:g} and {high:g}; widen the truncation")
+        return cut
+
+    def support(self) -> tuple[float, float]:
+        return self._support
+
+    def ppf(self, probability: Any) -> np.ndarray:
+        """The quantile function."""
+        u, (low, high) = np.asarray(probability, float), self._support
+        if self.family == "uniform":
+            return np.minimum(u * (high - low) + low, high)
+        if self.family == "log-uniform":
+            values = np.exp(u * (math.log(high) - math.log(low)) + math.log(low))
+        elif self.truncated:
+            upper, start, mass = self._tail
+            values = (self._whole.isf if upper else self._whole.ppf)(np.clip(start + u * mass, 0, 1))
+        else:
+            values = self._whole.ppf(u)
+        return np.where(u == 0, low, np.where(u == 1, high, np.clip(values, low, high)))
+
+    def cdf(self, value: Any) -> np.ndarray:
+        upper, start, mass = self._tail
+        return np.clip(((self._whole.sf if upper else self._whole.cdf)(value) - start) / mass, 0, 1)
+
+    def logpdf(self, value: Any) -> np.ndarray:
+        if self.discrete:
+            raise InputError(f"{self} is discrete and has no density; use a continuous distribution here")
+        inside = (np.asarray(value) >= self.limits[0]) & (np.asarray(value) <= self.limits[1])
+        return np.where(inside, self._whole.logpdf(value) - math.log(abs(self._tail[2])), -np.inf)
+
+    def pdf(self, value: Any) -> np.ndarray:
+        return np.exp(self.logpdf(value))
+
+    def median(self) -> float:
+        return float(self.ppf(0.5))
+
+    def mean(self) -> float:
+        if self.family == "uniform":
+            return self.median()
+        return self._moment(0.0, 1) if self.truncated else float(self._whole.mean())
+
+    def std(self) -> float:
+        if self.family == "uniform":
+            return (self._support[1] - self._support[0]) / math.sqrt(12)
+        return math.sqrt(self._moment(self.mean(), 2)) if self.truncated else float(self._whole.std())
+
+    def describe(self) -> dict[str, Any]:
+        """As JSON-able data, with None for an infinite limit. Quantiles tell SciPy's distributions apart."""
+        described = dict(distribution=self.family, **self.arguments)
+        if self.truncated:
+            described["truncate"] = [end if math.isfinite(end) else None for end in self.limits]
+        if self.family == "scipy":
+            described["quantiles"] = [float(f"{value:.10g}") for value in self.ppf(_DESCRIBED_QUANTILES)]
+        return described
+
+    def __repr__(self) -> str:
+        if self.family == "scipy":
+            text = self.arguments["name"]
+        else:
+            text = f"{self.family}({', '.join(f'{name}={value:.6g}' for name, value in self.arguments.items())})"
+        return text + (f" truncated to [{self.limits[0]:g}, {self.limits[1]:g}]" if self.truncated else "")
+
+    @functools.cached_property
+    def _support(self) -> tuple[float, float]:
+        if self.truncated:
+            return self.limits
+        if self.family == "scipy":
+            return tuple(map(float, self.source.support()))  # type: ignore[return-value]
+        natural = {"normal": WHOLE_LINE, "beta": (0.0, 1.0)}.get(self.family, (0.0, math.inf))
+        return self.arguments.get("low", natural[0]), self.arguments.get("high", natural[1])
+
+    @functools.cached_property
+    def _tail(self) -> tuple[bool, float, float]:
+        """Whether to work from the upper tail, which keeps its digits there; where the kept part starts; its mass."""
+        if not self.truncated:
+            return False, 0.0, 1.0
+        upper = bool(self._whole.cdf(self.limits[0]) > 0.5)
+        start, end = (self._whole.sf if upper else self._whole.cdf)(np.array(self.limits))
+        return upper, float(start), float(end - start)
+
+    @functools.cached_property
+    def _whole(self) -> Any:
+        """SciPy's frozen distribution, before truncation. Importing scipy.stats takes longer than a small sweep."""
+        if self.family == "scipy":
+            return self.source
+        from scipy import stats
+
+        given = self.arguments
+        low, width = given.get("low", 0.0), given.get("high", 1.0) - given.get("low", 0.0)
+        peak = (given.get("mode", low) - low) / width
+        return {
+            "uniform": lambda: stats.uniform(low, width),
+            "log-uniform": lambda: stats.loguniform(low, given["high"]),
+            "triangular": lambda: stats.triang(peak, low, width),
+            "pert": lambda: stats.beta(1 + 4 * peak, 1 + 4 * (1 - peak), low, width),
+            "beta": lambda: stats.beta(given["a"], given["b"]),
+            "gamma": lambda: stats.gamma(given["shape"], scale=given["scale"]),
+            "normal": lambda: stats.norm(given["mean"], given["sd"]),
+            "log-normal": lambda: stats.lognorm(given["sigma"], scale=math.exp(given["mu"])),
+        }[self.family]()
+
+    def _moment(self, centre: float, order: int) -> float:
+        from scipy.integrate import quad
+
+        return quad(lambda u: float(self.ppf(u) - centre) ** order, 0, 1, epsabs=0, limit=200, full_output=True)[0]

@@ -1,0 +1,149 @@
+"""Spaces from and to SALib's problems and parameter files (Herman and Usher 2017)."""
+
+import csv
+import math
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from hivjax.errors import InputError, unknown_name
+from hivjax.sampling.distributions import distribution
+from hivjax.sampling.marginal import Distribution
+from hivjax.sampling.space import Space
+from hivjax.text import read_text
+from hivjax.values import real_array
+
+MAX_FILE_BYTES = 2_000_000
+
+# SALib's name for a distribution, with our family and the meaning of its "bounds".
+_SHARED = {
+    "unif": ("uniform", ("low", "high")),
+    "logunif": ("log-uniform", ("low", "high")),
+    "norm": ("normal", ("mean", "sd")),
+    "lognorm": ("log-normal", ("mu", "sigma")),
+    "truncnorm": ("normal", ("low", "high", "mean", "sd")),
+}
+_LENGTHS = {name: (len(meaning),) for name, (_, meaning) in _SHARED.items()} | dict(triang=(2, 3), weibull=(2, 3))
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_LAYOUT = "name, low, high, and then optionally a group and a distribution"
+
+
+def read_problem(problem: Mapping[str, Any]) -> Space:
+    columns: dict[str, list[Any]] = {}
+    for key in ("names", "bounds", "dists", "groups"):
+        if (value := problem.get(key)) is None and key in ("dists", "groups"):
+            continue
+        if isinstance(value, str) or not hasattr(value, "__len__"):
+            raise InputError(f"a SALib problem needs {key!r} as a list with an entry for each parameter")
+        if len(value) or key in ("names", "bounds"):
+            columns[key] = list(value)
+    names = columns["names"]
+    for key, length in {**{k: len(v) for k, v in columns.items()}, "num_vars": problem.get("num_vars")}.items():
+        if length is not None and length != len(names):
+            raise InputError(f"the SALib problem has {len(names)} names, but its {key!r} is for {length}")
+    ranges, groups = {}, dict[str, list[str]]()
+    kinds, labels = columns.get("dists", ["unif"] * len(names)), columns.get("groups", names)
+    for name, bounds, kind, label in zip(names, columns["bounds"], kinds, labels, strict=True):
+        if not isinstance(name, str) or name in ranges:
+            raise InputError(f"the SALib problem's names must be distinct text, but one is {name!r}; rename it")
+        try:
+            ranges[name] = _from_bounds(kind, bounds)
+        except InputError as error:
+            raise InputError(f"the range of {name!r}: {error}") from None
+        groups.setdefault(str(label), []).append(name)
+    return Space(ranges, groups=groups if "groups" in columns else None)
+
+
+def write_problem(space: Space) -> dict[str, Any]:
+    if space.correlations or space.constraints:
+        raise InputError("a SALib problem cannot hold correlations or constraints; convert hj.Space(dict(space))")
+    kinds, bounds = zip(*(_to_bounds(name, item) for name, item in space.items()), strict=True)
+    problem = dict(num_vars=len(space), names=list(space.names), bounds=list(bounds))
+    if set(kinds) != {"unif"}:
+        problem["dists"] = list(kinds)
+    if tuple(space.groups) != space.names:
+        group_of = {name: label for label, names in space.groups.items() for name in names}
+        problem["groups"] = [group_of[name] for name in space.names]
+    return problem
+
+
+def read_file(path: str | os.PathLike[str]) -> Space:
+    """A line for each parameter, its fields split by commas, semicolons, tabs or spaces. `#` starts a comment."""
+    problem: dict[str, list[Any]] = dict(names=[], bounds=[], groups=[], dists=[])
+    for number, line in enumerate(read_text(path, MAX_FILE_BYTES).split("\n"), 1):
+        if line.lstrip().lstrip('"').startswith("#") or not line.strip().strip(',;" \t'):
+            continue
+        try:
+            name, low, high, group, kind = _fields(line)
+            _from_bounds(kind or "unif", (float(low), float(high)))
+            if name in problem["names"]:
+                raise InputError(f"{name!r} is listed twice; remove one")
+        except InputError as error:
+            raise InputError(f"{os.fspath(path)}, line {number}: {error}") from None
+        row = name, (float(low), float(high)), name if group in ("", "NA") else group, kind or "unif"
+        for column, value in zip(problem.values(), row, strict=True):
+            column.append(value)
+    if not problem["names"]:
+        raise InputError(f"{os.fspath(path)} lists no parameter; write a line for each: {_LAYOUT}")
+    return read_problem(problem)
+
+
+def _fields(line: str) -> list[str]:
+    """Five fields, by the first delimiter that leaves numbers in the second and the third."""
+    line = re.sub(r"\s#.*", "", line).replace("\N{MINUS SIGN}", "-").strip()
+    for delimiter in ";\t, ":
+        text = re.sub(r"\s", " ", line) if delimiter == " " else line
+        try:
+            fields = [field.strip() for field in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))]
+        except csv.Error:
+            continue
+        while fields and not fields[-1]:
+            fields.pop()
+        if 3 <= len(fields) <= 5 and fields[0] and all(_NUMBER.fullmatch(field) for field in fields[1:3]):
+            # A number there may be the rest of a decimal comma, or a third bound.
+            if fields[3:] and _NUMBER.fullmatch(fields[3]) and (delimiter == "," or not fields[3].isdigit()):
+                raise InputError(f"{fields[3]!r} stands where a group's name belongs; write {_LAYOUT}")
+            return [*fields, "", ""][:5]
+    raise InputError(
+        f"expected {_LAYOUT}, not {line[:80]!r}; write decimals with a point, and start a heading or a note with #"
+    )
+
+
+def _from_bounds(kind: Any, bounds: Any) -> Any:
+    if not isinstance(kind, str) or kind not in _LENGTHS:
+        raise InputError(unknown_name("SALib distribution", kind, _LENGTHS))
+    array = real_array(bounds, "its bounds")
+    if array.ndim != 1 or len(array) not in _LENGTHS[kind]:
+        raise InputError(f"SALib's {kind} takes {_LENGTHS[kind][-1]} numbers as its bounds, not {bounds!r:.80}")
+    numbers = array.tolist()
+    if kind == "triang":
+        low, high, peak = [0.0, *numbers][-3:]  # the peak is a fraction of the width
+        if not 0 <= peak <= 1:
+            raise InputError(f"SALib's triang ends with the peak as a fraction of the width, from 0 to 1, not {peak:g}")
+        return distribution("triangular", low=low, mode=min(low + peak * (high - low), high), high=high)
+    if kind == "weibull":
+        from scipy.stats import weibull_min
+
+        return distribution(weibull_min(numbers[0], scale=numbers[1], loc=[*numbers, 0.0][2]))
+    family, meaning = _SHARED[kind]
+    return distribution(family, **dict(zip(meaning, numbers, strict=True)))
+
+
+def _to_bounds(name: str, item: Distribution) -> tuple[str, list[float]]:
+    (low, high), given = item.support(), item.arguments
+    if item.family == "normal" and item.truncated:
+        return "truncnorm", [low, high, given["mean"], given["sd"]]
+    if not item.truncated:
+        for kind, (family, meaning) in _SHARED.items():
+            if family == item.family:
+                return kind, [given[key] for key in meaning]
+        if item.family == "triangular" and high >= 0:  # SALib refuses a negative end, and a peak of exactly 1
+            return "triang", [low, high, min((given["mode"] - low) / (high - low), math.nextafter(1, 0))]
+        if getattr(getattr(item.source, "dist", None), "name", "") == "weibull_min":
+            given = dict(zip(("c", "loc", "scale"), item.source.args, strict=False)) | item.source.kwds
+            return "weibull", [given["c"], given.get("scale", 1.0), low]
+    raise InputError(
+        f"SALib has no distribution like {item} for {name!r}; sample it on (0, 1) there, and map the samples with "
+        f"space[{name!r}].ppf"
+    )

@@ -1,0 +1,187 @@
+"""`hj.Space`: which inputs vary, and how."""
+
+import numbers
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from hivjax.errors import InputError, unknown_name
+from hivjax.model import Model
+from hivjax.sampling.correlation import Copula, read_correlations
+from hivjax.sampling.distributions import as_distribution
+from hivjax.sampling.marginal import Distribution
+from hivjax.values import element_name, split_element
+
+MAX_INPUTS = 10_000
+
+
+class Space(Mapping[str, Distribution]):
+    """The inputs that vary, as a read-only mapping from names to distributions.
+
+    Args:
+        ranges: by name, a pair (low, high) for a uniform distribution, `hj.distribution(...)` or a SciPy
+            distribution. A name is a parameter, `"initial.I"`, `"initial.time"` or an element such as `"contact[0,1]"`.
+            Another Space also passes on whichever of the arguments below are left out.
+        correlations: Spearman rank correlations by pair of names, such as `{("a", "b"): 0.6}`.
+        constraints: JAX functions of `p` by label. Each gives a margin that must be ≥ 0, or a truth value.
+        groups: lists of names by label, for methods that give one index to a group.
+    """
+
+    def __init__(
+        self,
+        ranges: Mapping[str, Any],
+        *,
+        correlations: Mapping[tuple[str, str], float] | None = None,
+        constraints: Mapping[str, Callable[[Any], Any]] | None = None,
+        groups: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        self._distributions = _read_ranges(ranges)
+        self.names = tuple(self._distributions)
+        self.skipped: tuple[str, ...] = ()
+        self.model: Model | None = None  # the model given to `around`, whose constraints the designs then keep
+        if isinstance(ranges, Space):
+            self.skipped, self.model = ranges.skipped, ranges.model
+            correlations = ranges.correlations if correlations is None else correlations
+            constraints = ranges.constraints if constraints is None else constraints
+            groups = ranges.groups if groups is None else groups
+        self._correlations = read_correlations({} if correlations is None else correlations, self._known_name)
+        self.copula = Copula(self.names, self._correlations)
+        self._constraints = _read_constraints({} if constraints is None else constraints)
+        self._groups = self._read_groups({} if groups is None else groups)
+
+    @classmethod
+    def around(cls, model: Model, fraction: float) -> "Space":
+        """Each scalar parameter uniform within ± `fraction` of its default, cut to its allowed range.
+
+        A default of zero has no such range: `skipped` lists those parameters. Arrays stay as they are.
+        """
+        if not isinstance(model, Model):
+            raise InputError(f"Space.around needs a hivjax Model, not {model!r:.80}")
+        if isinstance(fraction, bool) or not (isinstance(fraction, numbers.Real) and 0 < float(fraction) <= 1):
+            raise InputError(f"the fraction must be above 0 and at most 1, such as 0.25 for ±25 %, not {fraction!r}")
+        ranges = {}
+        for name, definition in model.definitions.items():
+            if np.ndim(definition.value) == 0:
+                low, high = sorted((definition.value * (1 - fraction), definition.value * (1 + fraction)))
+                ranges[name] = max(low, definition.range[0]), min(high, definition.range[1])
+        varying = {name: (low, high) for name, (low, high) in ranges.items() if low < high}
+        if not varying:
+            raise InputError(
+                f"{model.name} has no scalar parameter other than zero; give ranges with hj.Space({{...}})"
+            )
+        space = cls(varying)
+        space.skipped, space.model = tuple(name for name in ranges if name not in varying), model
+        return space
+
+    @classmethod
+    def from_salib(cls, problem: Mapping[str, Any] | str | os.PathLike[str]) -> "Space":
+        """The space of a SALib problem, or of the SALib parameter file at a path."""
+        from hivjax.sampling import salib
+
+        return salib.read_problem(problem) if isinstance(problem, Mapping) else salib.read_file(problem)
+
+    def to_salib(self) -> dict[str, Any]:
+        """This space as a SALib problem. What SALib cannot express is refused."""
+        from hivjax.sampling import salib
+
+        return salib.write_problem(self)
+
+    @property
+    def correlations(self) -> Mapping[tuple[str, str], float]:
+        return MappingProxyType(self._correlations)
+
+    @property
+    def constraints(self) -> Mapping[str, Callable[[Any], Any]]:
+        return MappingProxyType(self._constraints)
+
+    @property
+    def groups(self) -> Mapping[str, tuple[str, ...]]:
+        """The names in each group. A name that was put in no group is a group of its own."""
+        return MappingProxyType(self._groups)
+
+    def describe(self) -> dict[str, Any]:
+        """The space as JSON-able data. Constraints appear by label."""
+        return dict(
+            parameters={name: item.describe() for name, item in self.items()},
+            correlations=[[*pair, value] for pair, value in self._correlations.items()],
+            constraints=list(self._constraints),
+            groups={label: list(names) for label, names in self._groups.items() if names != (label,)},
+            skipped=list(self.skipped),
+        )
+
+    def __getitem__(self, name: str) -> Distribution:
+        return self._distributions[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def __repr__(self) -> str:
+        described = self.describe()
+        lines = [f"{name}: {item}" for name, item in self.items()]
+        lines += [f"rank correlation of {a} with {b}: {value:g}" for a, b, value in described["correlations"]]
+        lines += [f"constraint: {label}" for label in self._constraints]
+        lines += [f"group {label}: {', '.join(names)}" for label, names in described["groups"].items()]
+        lines += [f"skipped, with no range around their defaults: {', '.join(self.skipped)}"] if self.skipped else []
+        return "\n  ".join(["Space", *lines])
+
+    def _known_name(self, given: Any) -> str:
+        if (name := _tidy_name(given)) not in self._distributions:
+            raise InputError(unknown_name("parameter", name, self.names, "the space"))
+        return name
+
+    def _read_groups(self, given: Any) -> dict[str, tuple[str, ...]]:
+        if not isinstance(given, Mapping) or not all(
+            isinstance(label, str) and isinstance(names, list | tuple) and names for label, names in given.items()
+        ):
+            raise InputError("groups must map labels to lists of names, such as {'behaviour': ['a', 'b']}")
+        group_of: dict[str, str] = {}
+        for label, names in given.items():
+            for name in map(self._known_name, names):
+                if name in group_of:
+                    raise InputError(f"{name!r} is in the groups {group_of[name]!r} and {label!r}; keep it in one")
+                group_of[name] = label
+        groups: dict[str, tuple[str, ...]] = {}
+        for name in self.names:
+            if name in given and name not in group_of:
+                raise InputError(f"the group {name!r} has the name of a parameter outside it; rename the group")
+            label = group_of.get(name, name)
+            groups[label] = (*groups.get(label, ()), name)
+        return groups
+
+
+def _read_ranges(ranges: Any) -> dict[str, Distribution]:
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise InputError(f"a space needs ranges by name, such as hj.Space({{'a': (0, 1)}}), not {ranges!r:.80}")
+    if len(ranges) > MAX_INPUTS:
+        raise InputError(f"a space holds at most {MAX_INPUTS:,} inputs, not {len(ranges):,}; vary fewer")
+    distributions = {}
+    for given, entry in ranges.items():
+        if (name := _tidy_name(given)) in distributions:
+            raise InputError(f"{name!r} is in the space twice; remove one")
+        if name == "sample":
+            raise InputError("designs use the name 'sample'; give this parameter another name")
+        try:
+            distributions[name] = as_distribution(entry)
+        except InputError as error:
+            raise InputError(f"the range of {name!r}: {error}") from None
+    return distributions
+
+
+def _read_constraints(given: Any) -> dict[str, Callable[[Any], Any]]:
+    if not isinstance(given, Mapping) or not all(isinstance(k, str) and callable(v) for k, v in given.items()):
+        raise InputError("constraints must map labels to functions of p, such as {'a < b': lambda p: p.a < p.b}")
+    return dict(given)
+
+
+def _tidy_name(name: Any) -> str:
+    if not isinstance(name, str) or not name.strip() or not name.isprintable():
+        raise InputError(f"each parameter of a space needs a name of printable text, not {name!r}")
+    return element_name(*split_element(str(name)))
