@@ -1,0 +1,111 @@
+"""The next-generation matrix of one run and its spectral radius, in pure JAX.
+
+The method is that of van den Driessche and Watmough (2002). F is the Jacobian of the new infections with respect to
+the infected states, V that of every other change in them with its sign reversed, both at the disease-free state.
+R0 is the spectral radius of F V⁻¹, and only the states that receive new infections add to it.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+
+from hivjax.dynamics.compartments import flows, infected_part, uninfected_part
+from hivjax.dynamics.dependence import dependence
+from hivjax.dynamics.disease_free import disease_free_state, settles_in_scalars
+from hivjax.dynamics.matrices import Dense, Matrix, kind_for
+from hivjax.dynamics.perron import MAX_UNROLLED, irreducible_blocks, reachable, spectral_radius
+from hivjax.dynamics.settling import NEGLIGIBLE_RATE
+from hivjax.engine.problem import Arrays
+from hivjax.model import Model, cached
+from hivjax.values import Values
+
+# A clamp such as maximum(I, 0) has its true slope only on the positive side.
+_JUST_POSITIVE = 1e-100
+_ROUND_OFF = 1e-9
+
+
+class Fault(enum.IntEnum):
+    """Why a run has no R0. Of several, the first is reported."""
+
+    NONE = 0
+    UNSETTLED = 1
+    NEW_INFECTIONS_REMAIN = 2
+    INFECTED_ARRIVE = 3
+    NOT_FINITE = 4
+    MISMATCH = 5
+    SINGULAR = 6
+    GROWING = 7
+    NEGATIVE = 8
+
+
+class Layout(NamedTuple):
+    receiving: list[int]  # the infected elements that new infections enter
+    blocks: list[list[int]]  # positions in `receiving` that can all infect one another
+    kind: Any
+    unrolls: bool  # whether the whole computation is short code without loops
+
+
+class Linearisation(NamedTuple):
+    disease_free: Arrays
+    transmission: Matrix  # F
+    transition: Matrix  # V
+    generation: Matrix  # F V⁻¹, on the receiving states
+    r0: Any  # NaN, with NaN derivatives, if there is a fault
+    fault: Any
+
+
+def layout(model: Model) -> Layout:
+    def build() -> Layout:
+        structure = dependence(model)
+        receiving = np.flatnonzero(structure.new.any(axis=1)).tolist() or [0]
+        pattern = structure.new | structure.infected
+        causes = structure.new.astype(np.float32) @ reachable(pattern).astype(np.float32) > 0
+        blocks, kind = irreducible_blocks(causes[np.ix_(receiving, receiving)]), kind_for(pattern, len(receiving))
+        unrolls = kind is not Dense and max(map(len, blocks)) <= MAX_UNROLLED and settles_in_scalars(model)
+        return Layout(receiving, blocks, kind, unrolls)
+
+    return cached(model, "next-generation layout", build)
+
+
+def linearise(model: Model, p: Values) -> Linearisation:
+    infected, structure, (receiving, blocks, kind, _) = infected_part(model), dependence(model), layout(model)
+    rates, new = flows(model, model.rates, p), flows(model, model.new_infections, p)
+    y, found = disease_free_state(model, p)
+    near = y | infected.filled(_JUST_POSITIVE) if structure.kinked else y
+    transmission = infected.jacobian(new, near, structure.new, kind)
+    growth = infected.jacobian(rates, near, structure.infected, kind)
+    transition = transmission - growth
+
+    sizes = (transmission.diagonal().map(jnp.abs) + growth.diagonal().map(jnp.abs)).map(stop_gradient)
+    solve, _, singular, growing = transition.factorise(sizes.map(lambda size: NEGLIGIBLE_RATE * size))
+    time_spent = solve(kind.constant(np.eye(infected.size)[:, receiving]))
+    generation = transmission.block(receiving, range(infected.size)) @ time_spent
+    radius = spectral_radius(generation, blocks)
+
+    people = sum(jnp.abs(part).sum() for part in uninfected_part(model).parts(y))
+    no_flow = 1e-2 * NEGLIGIBLE_RATE * sizes.total() * people
+    arriving, changing = (kind.column(infected.parts(function(y))) for function in (new, rates))
+    off_diagonal = kind.constant(1 - np.eye(infected.size))
+    least = -_ROUND_OFF * (1 + generation.map(jnp.abs).total())
+    faults = {
+        Fault.UNSETTLED: ~found,
+        Fault.NEW_INFECTIONS_REMAIN: arriving.map(lambda flow: jnp.abs(flow) > no_flow).any(),
+        Fault.INFECTED_ARRIVE: changing.map(lambda flow: jnp.abs(flow) > no_flow).any(),
+        Fault.NOT_FINITE: ~jnp.isfinite(transition.total() + changing.total() + radius),
+        Fault.MISMATCH: transmission.map(_claims_too_much, transition, off_diagonal).any(),
+        Fault.SINGULAR: singular,
+        Fault.GROWING: growing,
+        Fault.NEGATIVE: generation.map(lambda cases: cases < least).any(),
+    }
+    fault = jnp.zeros(())
+    for code, present in reversed(faults.items()):
+        fault = jnp.where(present, float(code), fault)
+    return Linearisation(y, transmission, transition, generation, radius * jnp.where(fault == 0, 1.0, jnp.nan), fault)
+
+
+def _claims_too_much(transmission: Any, transition: Any, off_diagonal: Any) -> Any:
+    """Whether new infections bring more from one state to another than the rates do."""
+    return (transmission > 0) & (transition * off_diagonal > _ROUND_OFF * transmission)
