@@ -1,0 +1,1 @@
+"""Reading data, and fitting models to it."""

@@ -1,0 +1,97 @@
+"""`hj.calibrate`: the best fit of a model to data, from many starts at once."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hivjax.calibration.clock import Clock
+from hivjax.calibration.fit import Fit
+from hivjax.calibration.objective import Objective
+from hivjax.calibration.targets import check_shares, check_start, read_targets
+from hivjax.calibration.unknowns import Unknowns
+from hivjax.engine.options import read_options
+from hivjax.errors import InputError, require_memory, warn
+from hivjax.inputs import read_inputs
+from hivjax.model import Model
+from hivjax.sampling.keyed import read_seed
+from hivjax.sweeps.results import describe_failures
+from hivjax.values import START_TIME
+
+
+def calibrate(
+    model: Model,
+    data: Mapping[str, Any],
+    space: Any,
+    *,
+    loss: str | None = None,
+    starts: int | Mapping[str, Any] = 64,
+    parameters: Any = None,
+    origin: Any = None,
+    seed: int = 0,
+    **solver: Any,
+) -> Fit:
+    """Find the values in `space` with which the model comes closest to the data.
+
+    Args:
+        data: maps the names of states or outputs to a Series of levels, or to an `hj.Observed`.
+        space: what to fit, and within which bounds. Its distributions weigh only in `fit.posterior()`.
+        loss: "sse", "mape", "normal", "lognormal", "poisson", "negative_binomial" or "binomial",
+            for every series that has none of its own.
+        starts: how many points of a Latin hypercube to start from, or the points themselves by name.
+        parameters: changes to the defaults that stay fixed.
+        origin: the date at time 0, for data with dates; by default their earliest.
+        solver: `rtol`, `atol`, `max_steps`, `solver`, `threads` and `backend`.
+
+    Runs start at "initial.time"; by default at `origin` if there is one, and else at the earliest row of data.
+    """
+    objective, clock = prepare(model, data, space, loss, parameters, origin, solver)
+    unknowns = objective.unknowns
+    values = unknowns.starts(starts, read_seed(seed))
+    require_memory(80.0 * values.size * values.shape[1], f"a search from {len(values):,} starts", "use fewer starts")
+    region = objective.region(len(values))
+    found = objective.minimise(region, unknowns.points(values), racing=True)
+    failed = ~np.isfinite(found.loss)
+    if failed.all():
+        raise InputError(f"all {len(values):,} starts failed. {_why_failed(objective, found.points, failed)}")
+    fit = Fit(objective, clock, values, found, read_seed(seed))
+    tried = np.concatenate([values[:64], unknowns.values(found.points[[np.argmin(found.loss)]])])
+    for target, predicted in zip(objective.targets, objective.predictor.linearise(tried)[1], strict=True):
+        check_shares(model, target, predicted)
+    if failed.any():
+        warn(f"{failed.sum():,} of {failed.size:,} starts were skipped. {_why_failed(objective, found.points, failed)}")
+    return fit
+
+
+def prepare(
+    model: Model, data: Any, space: Any, loss: str | None, parameters: Any, origin: Any, solver: Mapping[str, Any]
+) -> tuple[Objective, Clock | None]:
+    """Check everything that can be checked without a run."""
+    options = read_options(solver)
+    read_inputs(model, constrained=False)
+    targets, clock = read_targets(model, data, loss, origin)
+    unknowns = Unknowns(model, space, parameters, targets)
+    fixed = dict(unknowns.domain.fixed)
+    if START_TIME not in unknowns.keys:
+        fixed.setdefault(START_TIME, np.float64(0.0 if clock else min(target.opens.min() for target in targets)))
+    check_start(targets, float(fixed[START_TIME] if START_TIME in fixed else unknowns.high[unknowns.is_time][0]), clock)
+    return Objective(unknowns, targets, fixed, options), clock
+
+
+def _why_failed(objective: Objective, points: np.ndarray, failed: np.ndarray) -> str:
+    unknowns, reasons = objective.unknowns, []
+    margins = objective.margins(points)[0]
+    outside = failed & ~objective.region(0).holds(margins)
+    if outside.any():
+        label = unknowns.margin_labels()[np.argmax((~(margins[outside] >= 0)).sum(axis=0))]
+        reasons.append(f"{outside.sum():,} could not be brought inside the constraint {label!r}; check the bounds.")
+    if (failed & ~outside).any():
+        values = unknowns.values(points[~outside])
+        status = objective.predictor.linearise(values)[0].status
+        reasons.append(describe_failures(status, dict(zip(unknowns.names, values.T, strict=True))))
+        if count := np.sum(failed[~outside] & (status == 0)):
+            reasons.append(
+                f"{count:,} ran, but an output, its derivative or the loss is not finite at a time of the data; "
+                "look for a division by zero, or narrow the bounds."
+            )
+    return " ".join(filter(None, reasons))

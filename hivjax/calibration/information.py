@@ -1,0 +1,55 @@
+"""The directions in which the Fisher information at the best fit is flat."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from hivjax.calibration.objective import Measure, Objective
+
+_NAMED_SHARE = 0.1  # an unknown that moves less than this share of the one that moves most goes unnamed
+
+
+@dataclass(frozen=True)
+class FlatDirection:
+    """Unknowns that can move together while the predictions barely change.
+
+    `changes` are relative for a positive unknown, and else in quarters of its range. The largest is 1.
+    """
+
+    changes: dict[str, float]
+
+    def __str__(self) -> str:
+        rising, falling = ([name for name, change in self.changes.items() if change * sign > 0] for sign in (1, -1))
+        if len(self.changes) == 1:
+            return f"{rising[0]} barely affects the fit near its estimate"
+        motion = f"raising {' and '.join(rising)}" + (f" while lowering {' and '.join(falling)}" if falling else "")
+        ratio = " : ".join(f"{self.changes[name]:.2g}" for name in (*rising, *falling))
+        return f"{motion} (in the ratio {ratio}) barely changes the fit"
+
+
+def flat_directions(objective: Objective, values: np.ndarray, measure: Measure) -> list[FlatDirection]:
+    """A sparse basis of the directions with a standard error of over a factor e, or a quarter of the range."""
+    unknowns = objective.unknowns
+    quarter = unknowns.stretch(values) / 4
+    is_relative = (unknowns.low >= 0) & (values > 1e-6 * quarter) & ~unknowns.is_time
+    unit = np.where(is_relative, values, quarter)
+    scale = np.minimum(unit, quarter)
+    whitened = [
+        np.sqrt(target.loss.information(predicted, noise))[0, :, None] * jacobian[0] * scale
+        for target, predicted, jacobian, noise in zip(
+            objective.targets, measure.predictions, measure.jacobians, measure.noise, strict=True
+        )
+    ]
+    # Rows of zeros supply the directions that are flat because there are fewer rows than unknowns.
+    _, strengths, axes = np.linalg.svd(np.concatenate([*whitened, np.zeros((values.size,) * 2)]), full_matrices=False)
+    flat = axes[strengths < max(1.0, 10 * objective.options.rtol * strengths[0])]
+    if not flat.size:
+        return []
+    pivots = np.sort(linalg.qr(flat, mode="r", pivoting=True)[1][: len(flat)])
+    directions = []
+    for changes in np.linalg.solve(flat[:, pivots], flat) * scale / unit:
+        changes = changes / changes[np.argmax(np.abs(changes))]
+        named = zip(unknowns.names, changes.tolist(), strict=True)
+        directions.append(FlatDirection({name: change for name, change in named if abs(change) >= _NAMED_SHARE}))
+    return directions

@@ -1,0 +1,241 @@
+"""The posterior of a calibration, by NumPyro's No-U-Turn sampler (Hoffman and Gelman 2014).
+
+The sampler moves in normal scores: a parameter is its prior's quantile at Φ(z). The prior is then a multivariate
+normal whatever its distributions are, which also gives the space's Gaussian copula exactly. Gradients come from
+the forward sensitivities, for all chains in one call.
+"""
+
+import numbers
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from hivjax.calibration.objective import Objective
+from hivjax.calibration.search import Descent
+from hivjax.calibration.unknowns import NOISE
+from hivjax.errors import InputError, require_memory, warn, whole_number
+from hivjax.progress import progress
+from hivjax.sampling.keyed import read_seed
+
+Array = np.ndarray
+
+MAX_CHAINS = 1024
+_DEEPEST_TREE = 8
+_FARTHEST_SCORE = 8.0  # Φ cannot be told from 1 much beyond this
+_GOOD_R_HAT, _GOOD_ESS = 1.05, 100
+
+
+@dataclass(frozen=True)
+class Settings:
+    draws: int
+    warmup: int
+    chains: int
+    target_accept: float
+    seed: int
+
+    def __post_init__(self) -> None:
+        for name, least in (("draws", 4), ("warmup", 1), ("chains", 2)):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        object.__setattr__(self, "seed", read_seed(self.seed))
+        if self.chains > MAX_CHAINS:
+            raise InputError(f"chains is {self.chains:,} and the limit is {MAX_CHAINS:,}; ask for more draws instead")
+        if not (isinstance(self.target_accept, numbers.Real) and 0 < self.target_accept < 1):
+            raise InputError(f"target_accept must lie between 0 and 1, such as 0.9, not {self.target_accept!r}")
+
+
+class Density:
+    """The negative log posterior, up to a constant, of scores as [chain, unknown]. Noise parameters come last."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.count = objective, len(objective.unknowns.names)
+        self.priors = objective.unknowns.priors | objective.noise_priors
+        copula, correlation = objective.unknowns.domain.space.copula, np.eye(len(self.priors))
+        correlation[np.ix_(copula.columns, copula.columns)] = copula.factor @ copula.factor.T
+        self.precision = np.linalg.inv(correlation)
+
+    def values(self, scores: Array) -> Array:
+        shares = special.ndtr(scores.clip(-_FARTHEST_SCORE, _FARTHEST_SCORE))
+        return np.stack([prior.ppf(shares[..., i]) for i, prior in enumerate(self.priors.values())], axis=-1)
+
+    def scores(self, values: Array) -> Array:
+        shares = np.stack([prior.cdf(values[:, i]) for i, prior in enumerate(self.priors.values())], axis=1)
+        return special.ndtri(shares).clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
+
+    def __call__(self, scores: Array) -> tuple[Array, Array, Array]:
+        """The density's value, gradient and Gauss-Newton curvature. Outside the constraints its value is infinite."""
+        objective, count = self.objective, self.count
+        beyond = ~(np.abs(scores) <= _FARTHEST_SCORE).all(axis=1)
+        scores = np.where(beyond[:, None], 0.0, scores)
+        values = self.values(scores)
+        noise = dict(zip(objective.noise_priors, values[:, count:].T, strict=True))
+        measure = objective.measure(values[:, :count], noise=noise)
+        gradient, curvature = np.zeros(scores.shape), np.zeros((*scores.shape, scores.shape[1]))
+        loss, gradient[:, :count], curvature[:, :count, :count] = measure.local
+        with np.errstate(all="ignore"):
+            for target, predicted, spread in zip(objective.targets, measure.predictions, measure.noise, strict=True):
+                if NOISE + target.name in noise:
+                    i = list(self.priors).index(NOISE + target.name)
+                    slope, nearby = (target.loss.noise_slope(predicted, spread * factor) for factor in (1.0, 1.01))
+                    gradient[:, i] = (slope / spread)[:, 0]
+                    curvature[:, i, i] = (np.maximum(100 * (nearby - slope), 0) / spread**2)[:, 0]
+            densities = np.stack([prior.pdf(values[:, i]) for i, prior in enumerate(self.priors.values())], axis=1)
+            stretch = np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) / densities
+            gradient = gradient * stretch + scores @ self.precision
+            curvature = curvature * stretch[:, :, None] * stretch[:, None, :] + self.precision
+        margins = objective.unknowns.margins(objective.fixed, values[:, :count], objective.options)[0]
+        usable = ~beyond & (margins >= 0).all(axis=1) & np.isfinite(gradient).all(axis=1)
+        potential = np.where(usable, loss + np.einsum("bi,ij,bj->b", scores, self.precision, scores) / 2, np.inf)
+        return potential, np.where(usable[:, None], gradient, 0.0), curvature
+
+
+def require_sampler(objective: Objective) -> tuple[Any, Any]:
+    """NumPyro and ArviZ, if this fit can have a posterior."""
+    for target in objective.targets:
+        if not target.loss.is_likelihood:
+            raise InputError(
+                f"the loss {target.loss_name!r} is not a likelihood, so there is no posterior; fit with 'normal', "
+                "'lognormal', 'poisson', 'negative_binomial' or 'binomial'"
+            )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # ArviZ announces its next version on import
+            import arviz
+            import numpyro
+    except ImportError:
+        raise InputError("a posterior needs NumPyro and ArviZ: pip install 'hivjax[posterior]'") from None
+    return numpyro, arviz
+
+
+def sample(objective: Objective, found: Descent, settings: Settings, attrs: dict[str, Any]) -> Any:
+    numpyro, arviz = require_sampler(objective)
+    density, total = Density(objective), settings.chains * settings.draws
+    require_memory(64.0 * total * (len(density.priors) + 8), f"keeping {total:,} draws", "ask for fewer draws")
+    starts, covariance = _starting_points(density, found, settings)
+    scores, statistics = _run_chains(numpyro, density, starts, covariance, settings)
+
+    axes, values = ("chain", "draw"), density.values(scores)
+    coordinates = dict(chain=np.arange(settings.chains), draw=np.arange(settings.draws))
+    attrs = attrs | dict(seed=settings.seed, warmup=settings.warmup, sampler=f"NumPyro {numpyro.__version__} NUTS")
+    drawn = xr.Dataset({name: (axes, values[..., i]) for i, name in enumerate(density.priors)}, coordinates, attrs)
+    observed = {
+        target.name: xr.DataArray(target.loss.values, {f"{target.name}.time": target.closes})
+        for target in objective.targets
+    }
+    groups = dict(
+        posterior=drawn,
+        sample_stats=xr.Dataset({name: (axes, value) for name, value in statistics.items()}, coordinates),
+        observed_data=xr.Dataset(observed),
+        diagnostics=_diagnose(arviz, drawn, int(statistics["diverging"].sum())),
+    )
+    _warn_of_poor_mixing(groups["diagnostics"], total, bool(objective.unknowns.constraints))
+    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+
+
+def _starting_points(density: Density, found: Descent, settings: Settings) -> tuple[Array, Array]:
+    """Scores scattered round the good optima, so that R-hat can see modes that chains do not cross; and a covariance."""
+    objective, generator = density.objective, np.random.default_rng(settings.seed)
+    order = np.argsort(found.loss)
+    good = order[found.loss[order] < found.loss.min() + 3.0]
+    values = objective.unknowns.values(found.points[good[np.linspace(0, good.size - 1, settings.chains).astype(int)]])
+    used = zip(objective.targets, objective.measure(values).noise, strict=True)
+    noise = [spread for target, spread in used if NOISE + target.name in objective.noise_priors]
+    scores = density.scores(np.concatenate([values, *noise], axis=1))
+    potential, _, curvature = density(scores)
+    covariances = np.linalg.inv(
+        np.where(np.isfinite(curvature).all(axis=(1, 2))[:, None, None], curvature, density.precision)
+    )
+    spreads, axes = np.linalg.eigh(covariances)
+    roots, placed = axes * np.sqrt(np.abs(spreads))[:, None, :], np.zeros(settings.chains, bool)
+    for reach in np.geomspace(1, 1e-3, 20):
+        trial = scores + reach * np.einsum("bij,bj->bi", roots, generator.standard_normal(scores.shape))
+        moved = density(trial)[0]
+        accepted = ~placed & (moved < potential + 3 * scores.shape[1])
+        scores[accepted], potential[accepted], placed = trial[accepted], moved[accepted], placed | accepted
+        if placed.all():
+            break
+    if not np.isfinite(potential).any():
+        raise InputError("the posterior is zero all round the best fit; loosen the constraints or the priors")
+    winner = np.argmin(potential)
+    scores[~np.isfinite(potential)] = scores[winner]
+    return scores, roots[winner] @ roots[winner].T + 1e-12 * np.diag(np.diag(covariances[winner]))
+
+
+def _run_chains(
+    numpyro: Any, density: Density, starts: Array, covariance: Array, settings: Settings
+) -> tuple[Array, dict[str, Array]]:
+    """Scores as [chain, draw, unknown], and the sampler's statistics."""
+    centre, root, size = starts.mean(axis=0), np.linalg.cholesky(covariance), starts.shape[1]
+
+    # NumPyro shrinks its mass matrix towards a fixed size, so it gets coordinates whose spread is about 1.
+    def on_host(position: Any) -> tuple[Array, Array]:
+        position = np.asarray(position)
+        potential, gradient, _ = density(centre + position.reshape(-1, size) @ root.T)
+        return potential.reshape(position.shape[:-1]), (gradient @ root).reshape(position.shape)
+
+    def with_gradient(position: jax.Array) -> tuple[jax.Array, jax.Array]:
+        shapes = (jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((size,), float))
+        return jax.pure_callback(on_host, shapes, position, vmap_method="expand_dims")
+
+    potential = jax.custom_vjp(lambda position: with_gradient(position)[0])
+    potential.defvjp(with_gradient, lambda gradient, weight: (weight * gradient,))
+    begin, transition = numpyro.infer.hmc.hmc(potential, algo="NUTS")
+    options = dict(target_accept_prob=settings.target_accept, max_tree_depth=_DEEPEST_TREE, dense_mass=True)
+
+    def first(position: jax.Array, key: jax.Array) -> Any:
+        return begin(position, settings.warmup, step_size=0.3, rng_key=key, **options)
+
+    keys = jax.random.split(jax.random.PRNGKey(settings.seed), settings.chains)
+    state = jax.jit(jax.vmap(first))(jnp.asarray(np.linalg.solve(root, (starts - centre).T).T), keys)
+    step, kept = jax.jit(jax.vmap(transition)), []
+    with progress("Sampling", settings.warmup + settings.draws) as advance:
+        for _ in range(settings.warmup + settings.draws):
+            state = step(state)
+            fields = (
+                state.z,
+                state.diverging,
+                state.energy,
+                state.potential_energy,
+                state.accept_prob,
+                state.num_steps,
+            )
+            kept.append(jax.device_get(fields))
+            advance(1)
+    positions, diverging, energy, potentials, accepted, steps = (
+        np.stack(field, axis=1) for field in zip(*kept[settings.warmup :], strict=True)
+    )
+    statistics = dict(diverging=diverging, energy=energy, lp=-potentials, acceptance_rate=accepted, n_steps=steps)
+    return centre + positions @ root.T, statistics
+
+
+def _diagnose(arviz: Any, drawn: xr.Dataset, divergences: int) -> xr.Dataset:
+    with np.errstate(all="ignore"):
+        found = dict(
+            r_hat=arviz.rhat(drawn),
+            ess_bulk=arviz.ess(drawn, method="bulk"),
+            ess_tail=arviz.ess(drawn, method="tail", prob=(0.05, 0.95)),
+        )
+    names = list(drawn.data_vars)
+    variables = {key: ("parameter", [float(result[name]) for name in names]) for key, result in found.items()}
+    return xr.Dataset(variables | dict(divergences=divergences), dict(parameter=names))
+
+
+def _warn_of_poor_mixing(diagnostics: xr.Dataset, total: int, constrained: bool) -> None:
+    problems, r_hat, ess = [], diagnostics.r_hat.fillna(np.inf), diagnostics.ess_bulk.fillna(0)
+    if r_hat.max() > _GOOD_R_HAT:
+        problems.append(f"R-hat is {r_hat.max().item():.2f} for {r_hat.idxmax().item()}")
+    if ess.min() < _GOOD_ESS:
+        problems.append(f"the effective sample size is {ess.min().item():.0f} for {ess.idxmin().item()}")
+    if divergences := int(diagnostics.divergences):
+        cause = " (meeting a constraint counts as one)" if constrained else ""
+        problems.append(f"{divergences:,} of {total:,} draws ended in a divergence{cause}")
+    if problems:
+        warn(
+            f"the posterior may be unreliable: {'; '.join(problems)}. Raise warmup, draws or target_accept, "
+            "or fix parameters that the data do not determine"
+        )

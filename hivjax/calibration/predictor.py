@@ -1,0 +1,96 @@
+"""What a model predicts for each row of data, and the derivatives of that."""
+
+import numbers
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.calibration.targets import Target
+from hivjax.calibration.unknowns import SCALE, Unknowns
+from hivjax.engine.options import Options
+from hivjax.engine.problem import Runs
+from hivjax.model import Model, cached
+from hivjax.sweeps.runner import Runner
+from hivjax.values import START_TIME, Values, element_name, states
+
+Source = tuple[str, tuple[int, ...]]  # an output, and one of its elements
+
+
+class Predictor:
+    def __init__(self, unknowns: Unknowns, targets: list[Target], fixed: dict[str, Any], options: Options) -> None:
+        self.unknowns, self.targets, self.fixed = unknowns, targets, fixed
+        integrated = tuple(dict.fromkeys((item.output, item.element) for item in targets if item.is_integrated))
+        model = unknowns.model
+        self.model = (
+            cached(model, ("totals", integrated), lambda: _with_totals(model, integrated)) if integrated else model
+        )
+        self.sources = [
+            (_total_name((item.output, item.element)), ()) if item.is_integrated else (item.output, item.element)
+            for item in targets
+        ]
+        start = fixed[START_TIME] if START_TIME in fixed else unknowns.high[unknowns.is_time][0]
+        edges = [np.maximum([item.opens, item.closes], start) for item in targets]  # round-off can put one before it
+        times = np.unique(np.concatenate(edges, axis=1))
+        self.edges = [np.searchsorted(times, pair) for pair in edges]
+        self.runner = Runner(self.model, times, fixed, [name for name, _ in self.sources], options)
+
+    def predict(self, values: np.ndarray) -> tuple[Runs, list[np.ndarray]]:
+        """For each series, predictions as [point, row]."""
+        runs = self.runner.run(self.unknowns.inputs(self.model, self.fixed, values))
+        return runs, [self._scale(i, values) * self._rows(i, runs.values) for i in range(len(self.targets))]
+
+    def linearise(self, values: np.ndarray) -> tuple[Runs, list[np.ndarray], list[np.ndarray]]:
+        """The predictions, and their derivatives as [point, row, unknown]."""
+        names, keys = self.unknowns.names, self.unknowns.keys
+        runs, slopes = self.runner.derivatives(self.unknowns.inputs(self.model, self.fixed, values), keys)
+        predictions, jacobians = [], []
+        for i, target in enumerate(self.targets):
+            scale, unscaled = self._scale(i, values), self._rows(i, runs.values)
+            jacobian = np.zeros((*unscaled.shape, len(names)))
+            jacobian[:, :, : len(keys)] = scale[:, :, None] * self._rows(i, slopes)
+            if SCALE + target.name in names:
+                jacobian[:, :, names.index(SCALE + target.name)] = unscaled
+            predictions.append(scale * unscaled)
+            jacobians.append(jacobian)
+        return runs, predictions, jacobians
+
+    def _rows(self, i: int, outputs: dict[str, np.ndarray]) -> np.ndarray:
+        (name, element), (opens, closes) = self.sources[i], self.edges[i]
+        course = outputs[name][(slice(None), slice(None), *element)]
+        return course[:, closes] - course[:, opens] if self.targets[i].observed.interval else course[:, closes]
+
+    def _scale(self, i: int, values: np.ndarray) -> np.ndarray:
+        given = self.targets[i].observed.scale
+        if given is None or isinstance(given, numbers.Real):
+            return np.full((1, 1), 1.0 if given is None else float(given))
+        return values[:, [self.unknowns.names.index(SCALE + self.targets[i].name)]]
+
+
+def _total_name(source: Source) -> str:
+    return "running total of " + element_name(*source).replace("[", "(").replace("]", ")")
+
+
+def _with_totals(model: Model, sources: tuple[Source, ...]) -> Model:
+    """The model with one more state for each of `sources`, which integrates it."""
+
+    def own(y: Values) -> Values:
+        return states({name: y[name] for name in model.states})  # the model may sum over all of `y`
+
+    def rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
+        def value(name: str) -> Any:
+            return jnp.asarray(y[name] if name in model.states else model.outputs[name](t, own(y), p), float)
+
+        return {**model.rates(t, own(y), p), **{_total_name((name, at)): value(name)[at] for name, at in sources}}
+
+    def on_own_states(output: Any) -> Any:
+        return lambda t, y, p: output(t, own(y), p)
+
+    return model.replace(
+        rates=rates,
+        initial=dict.fromkeys(map(_total_name, sources), 0.0),
+        outputs={name: on_own_states(output) for name, output in model.outputs.items()},
+        infected=None,
+        new_infections=None,
+        disease_free=None,
+    )

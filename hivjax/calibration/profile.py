@@ -1,0 +1,230 @@
+"""Profile likelihoods (Raue et al. 2009): the least loss that remains when one quantity is held at each value.
+
+All the points of a profile are minimised together. Each is then tried again from its neighbours' solutions until
+none improves, because a point that is left too high makes an interval too narrow.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hivjax.calibration.objective import Objective
+from hivjax.calibration.profiled import Coordinate, Derived
+from hivjax.calibration.search import Descent
+from hivjax.errors import warn
+from hivjax.progress import progress
+
+Array = np.ndarray
+
+NEARLY_AS_GOOD = 0.1  # without a likelihood, a loss within this share of the best does not rule a value out
+_VAGUE_RATIO = 10.0
+_EVEN_POINTS, _NEAR_POINTS, _OTHER_OPTIMA = 21, 6, 8
+_SWEEPS, _REFINEMENTS = 6, 7
+_EFFORT = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The least `loss` at each of `values`, NaN where it `failed`.
+
+    `interval` is None unless the loss is a likelihood. An end that the data do not set is `open` and infinite.
+    `plausible` is the same range within the search's bounds; without a likelihood it is only the range whose loss
+    is within 10 % of the best. `level` is the loss at which it ends.
+    """
+
+    name: str
+    estimate: float
+    values: Array
+    loss: Array
+    level: float
+    confidence: float
+    interval: tuple[float, float] | None
+    plausible: tuple[float, float]
+    open: tuple[bool, bool]
+    limited_by: tuple[str, ...]  # other unknowns that are on a bound at an end of the range
+    is_log: bool
+
+    @property
+    def failed(self) -> Array:
+        return np.isnan(self.loss)
+
+    @property
+    def determined(self) -> bool:
+        """Whether the data close both ends, and within a factor of ten if the quantity is positive."""
+        low, high = self.plausible
+        return not any(self.open) and not (self.is_log and high > _VAGUE_RATIO * low)
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.DataFrame(dict(value=self.values, loss=self.loss, failed=self.failed))
+
+    def __repr__(self) -> str:
+        low, high = (f"{end:.4g}" for end in self.plausible)
+        sides = " and ".join(side for side, is_open in zip(("below", "above"), self.open, strict=True) if is_open)
+        span = f"from {low} to {high}" + (f" and is open {sides}" if sides else "")
+        if self.interval is None:
+            found = f"the range with a loss within {100 * NEARLY_AS_GOOD:g} % of the best (no confidence interval) runs"
+        else:
+            found = f"its {100 * self.confidence:g} % profile interval runs"
+        verdict = f"is {self.estimate:.4g}" if self.determined else "is not determined by these data"
+        text = f"{self.name} {verdict}: {found} {span}."
+        if self.limited_by:
+            text += f" Wider bounds on {', '.join(self.limited_by)} could widen it."
+        if self.failed.any():
+            text += f" {self.failed.sum()} of the profile's {self.values.size} points failed."
+        return text
+
+
+def trace_profile(objective: Objective, found: Descent, name: str, confidence: float) -> Profile:
+    order = np.argsort(found.loss)[: np.isfinite(found.loss).sum()]
+    best, least = found.points[order[0]], found.loss[order[0]]
+    is_unknown = name in objective.unknowns.names
+    quantity = Coordinate(objective, name) if is_unknown else Derived(objective, name, best)
+    curve = _Curve(objective, quantity, best, least, confidence)
+    centre = curve.positions[0]
+    others = found.points[order[np.unique(np.geomspace(1, order.size, _OTHER_OPTIMA).astype(int) - 1)]]
+    low, high = quantity.extent(others)
+    near = np.geomspace(1e-3, 0.15, _NEAR_POINTS)
+    grid = np.concatenate(
+        [np.linspace(low, high, _EVEN_POINTS), *(centre + near * (end - centre) for end in (low, high))]
+    )
+    with progress(f"Profiling {name}", 2 + _REFINEMENTS) as advance:
+        curve.add(grid, others)
+        advance(1)
+        curve.sweep()
+        advance(1)
+        for _ in range(_REFINEMENTS):
+            if curve.add(np.concatenate([curve.around_crossing(side) for side in (-1, 1)]), others[:0]):
+                curve.sweep()
+            advance(1)
+
+    lowest = curve.loss.min()
+    if lowest < least - 5 * objective.resolution(least):
+        warn(f"the profile of {name} found a loss of {lowest:.6g}, below the fit's {least:.6g}; use more starts")
+    (low, low_open, low_limits), (high, high_open, high_limits) = (curve.end(side) for side in (-1, 1))
+    estimate, low, high = quantity.values(np.array([centre, low, high])).tolist()
+    interval = (-np.inf if low_open else low, np.inf if high_open else high) if objective.is_likelihood else None
+    return Profile(
+        name=name,
+        estimate=estimate,
+        values=quantity.values(curve.positions),
+        loss=np.where(np.isfinite(curve.loss), curve.loss, np.nan),
+        level=float(curve.level),
+        confidence=confidence,
+        interval=interval,
+        plausible=(low, high),
+        open=(low_open, high_open),
+        limited_by=tuple(item for item in dict.fromkeys(low_limits + high_limits) if item != name),
+        is_log=quantity.is_log,
+    )
+
+
+class _Curve:
+    """The points of a profile so far, sorted by position. A failed one has an infinite loss."""
+
+    def __init__(
+        self, objective: Objective, quantity: Coordinate | Derived, best: Array, loss: float, confidence: float
+    ) -> None:
+        self.objective, self.quantity, self.confidence = objective, quantity, confidence
+        self.points, self.loss = np.array([best]), np.array([loss])
+        self.positions = np.array(quantity.positions(self.points))
+        self.changed = np.zeros(1, bool)  # since its neighbours last started from it
+
+    @property
+    def rise(self) -> float:
+        if self.objective.is_likelihood:
+            return special.chdtri(1, 1 - self.confidence) / 2
+        return NEARLY_AS_GOOD * abs(self.loss.min()) + self.objective.resolution(0.0)
+
+    @property
+    def level(self) -> float:
+        return self.loss.min() + self.rise
+
+    def add(self, positions: Array, other_starts: Array) -> bool:
+        """Minimise at new positions, from the solutions on either side and from `other_starts`."""
+        positions = np.unique(positions)
+        positions = positions[np.abs(positions[:, None] - self.positions).min(axis=1) > 1e-11]
+        if not positions.size:
+            return False
+        ran = np.flatnonzero(np.isfinite(self.loss))
+        after = np.searchsorted(self.positions[ran], positions)
+        sides = [
+            self.points[ran[(after + shift).clip(0, ran.size - 1)]] for shift in ((-1, 0) if ran[1:].size else (0,))
+        ]
+        starts = np.concatenate([*sides, np.repeat(other_starts[1:], positions.size, axis=0)])
+        order = np.argsort(np.concatenate([self.positions, positions]))
+        for field, new in dict(positions=positions, points=sides[0], loss=np.inf + positions).items():
+            setattr(self, field, np.concatenate([getattr(self, field), new])[order])
+        self.changed = np.zeros(order.size, bool)
+        self._try(np.resize(np.searchsorted(self.positions, positions), len(starts)), starts)
+        return True
+
+    def sweep(self) -> None:
+        for _ in range(_SWEEPS):
+            ran, sources = np.flatnonzero(np.isfinite(self.loss)), np.flatnonzero(self.changed)
+            # A point also starts again from itself, in case it ran out of steps.
+            rows, origins = (sources[:, None] + np.arange(-2, 3)).ravel(), np.repeat(sources, 5)
+            inside = (rows >= 0) & (rows < self.loss.size) & np.isin(origins, ran)
+            if not inside.any():
+                return
+            self.changed[:] = False
+            self._try(rows[inside], self.points[origins[inside]])
+
+    def around_crossing(self, side: int) -> Array:
+        """Further positions that pin down where the curve last crosses the level on one side."""
+        inner, outer = self._bracket(side)
+        if outer is None or np.min(np.abs(self.loss[[inner, outer]] - self.level)) < 2e-3 * self.rise:
+            return np.zeros(0)
+        share = self._crossing_share(inner, outer)
+        shares = np.array([share, 0.5 * share, 0.5 + 0.5 * share, 0.5])
+        return self.positions[inner] + shares * (self.positions[outer] - self.positions[inner])
+
+    def end(self, side: int) -> tuple[float, bool, list[str]]:
+        """Where the range ends, whether it is open there, and the unknowns whose bounds have a part in that."""
+        inner, outer = self._bracket(side)
+        if outer is None:
+            return self.positions[inner], True, []
+        position = self.positions[inner]
+        position += self._crossing_share(inner, outer) * (self.positions[outer] - position)
+        relief, limits = self._relief_without_bounds(outer)
+        is_open = bool(relief > 0.75 * (self.loss[outer] - self.loss.min()))
+        return position, is_open, limits if relief > 0.02 * self.rise else []
+
+    def _try(self, rows: Array, starts: Array) -> None:
+        found = self.objective.minimise(self.quantity.region(self.positions[rows]), starts, effort=_EFFORT)
+        for row, point, loss in zip(rows, found.points, found.loss, strict=True):
+            if loss < self.loss[row]:
+                # Far above the level, small gains change neither the interval nor the look of the curve.
+                self.changed[row] |= self.loss[row] - loss > 0.005 * self.rise + 0.05 * max(loss - self.level, 0)
+                self.points[row], self.loss[row] = point, loss
+
+    def _bracket(self, side: int) -> tuple[int, int | None]:
+        """The outermost point under the level, and the next one beyond it that did not fail."""
+        inner = int(np.flatnonzero(self.loss <= self.level)[0 if side < 0 else -1])
+        beyond = [row for row in np.flatnonzero(np.isfinite(self.loss))[::side] if side * (row - inner) > 0]
+        return inner, int(beyond[0]) if beyond else None
+
+    def _crossing_share(self, inner: int, outer: int) -> float:
+        """The root of the rise is nearly a straight line, since the rise is nearly a parabola."""
+        below, above = np.sqrt(self.loss[[inner, outer]] - self.loss.min())
+        return float((np.sqrt(self.rise) - below) / (above - below))
+
+    def _relief_without_bounds(self, row: int) -> tuple[float, list[str]]:
+        """How much a modest step past the search's bounds would lower this point, and which bounds are in the way.
+
+        A profile that is flat until another unknown meets its bound is closed by that bound, and not by the data.
+        """
+        unknowns, point = self.objective.unknowns, self.points[row]
+        pressed = unknowns.bounds_reached(point)
+        is_natural = np.where(point < 0.5, *unknowns.is_natural)
+        natural = [name for name in pressed if is_natural[unknowns.names.index(name)]]
+        if not (limits := [name for name in pressed if name not in natural]):
+            return 0.0, []
+        _, gradient, curvature = (part[0] for part in self.objective.local(point[None], 1e-3))
+        margins, slopes = (part[0] for part in self.objective.margins(point[None]))
+        held = [self.quantity.linearise(point[None])[1], np.eye(point.size)[np.isin(unknowns.names, natural)]]
+        _, strengths, axes = np.linalg.svd(np.concatenate([*held, slopes[margins < 1e-6 * np.abs(slopes).sum(axis=1)]]))
+        free = axes[np.sum(strengths > 1e-12 * strengths[0]) :]
+        stiffness = free @ curvature @ free.T + 4 * self.rise * np.eye(len(free))
+        return float(free @ gradient @ np.linalg.lstsq(stiffness, free @ gradient)[0] / 2), limits

@@ -1,0 +1,169 @@
+"""What a calibration estimates, and the unit cube in which the search moves."""
+
+import functools
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.calibration.targets import Target
+from hivjax.engine.binding import default_inputs, engine_inputs
+from hivjax.engine.evaluate import BatchFunction
+from hivjax.engine.options import Options
+from hivjax.errors import InputError, whole_number
+from hivjax.inputs import Inputs, as_mapping, bind, canonical_key, check_lengths, check_range, range_of
+from hivjax.model import Model, cached
+from hivjax.sampling.distributions import as_distribution, distribution
+from hivjax.sampling.domain import Domain
+from hivjax.sampling.hypercube import latin_hypercube
+from hivjax.sampling.space import Space
+from hivjax.values import START_TIME, Values, real_array
+
+SCALE, NOISE = "scale.", "noise."  # before the name of a series
+MAX_UNKNOWNS = 100
+MAX_STARTS = 100_000
+_TAIL = 1e-9  # the probability that the search leaves out at an open end of a distribution
+_LOG_RATIO = 10.0  # a positive range this wide is searched on a log scale
+_ON_BOUND = 1e-6
+
+
+class Unknowns:
+    """The space's parameters, and then the scale factors that are fitted. Arrays of them are [point, unknown]."""
+
+    def __init__(self, model: Model, space: Any, parameters: Any, targets: list[Target]) -> None:
+        self.model, self.domain = model, Domain(space, model, parameters)
+        self.keys = tuple(self.domain.names)
+        self.scale_priors = fitted_priors(SCALE, {target.name: target.observed.scale for target in targets})
+        self.priors = dict(zip(self.keys, self.domain.space.values(), strict=True)) | self.scale_priors
+        self.names = tuple(self.priors)
+        if len(self.names) > MAX_UNKNOWNS:
+            raise InputError(f"there are {len(self.names)} unknowns and the limit is {MAX_UNKNOWNS}; fix some of them")
+        self.low, self.high = np.array([search_range(name, prior) for name, prior in self.priors.items()]).T
+        allowed = np.array([range_of(model, name) if name in self.keys else (0, np.inf) for name in self.names]).T
+        self.low, self.high = np.maximum(self.low, allowed[0]), np.minimum(self.high, allowed[1])  # round-off only
+        self.is_natural = np.array([self.low, self.high]) == allowed  # bounds that could not be widened
+        self.is_natural[0] |= (self.low == 0) & [name != START_TIME for name in self.names]
+        self.is_time = np.array([name == START_TIME for name in self.names])
+        self.is_log = (self.low > 0) & (self.high >= _LOG_RATIO * self.low) & ~self.is_time
+        self._origin = self._warped(self.low)
+        self.width = self._warped(self.high) - self._origin
+        self.constraints = {**model.constraints, **self.domain.space.constraints}
+        if len(self.constraints) < len(model.constraints) + len(self.domain.space.constraints):
+            self.constraints |= {f"{label} (of the model)": item for label, item in model.constraints.items()}
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        warped = self._origin + self.width * points
+        values = np.exp(warped, out=warped, where=self.is_log).clip(self.low, self.high)
+        return np.where(points <= 0, self.low, np.where(points >= 1, self.high, values))
+
+    def points(self, values: np.ndarray) -> np.ndarray:
+        return ((self._warped(values) - self._origin) / self.width).clip(0, 1)
+
+    def stretch(self, values: np.ndarray) -> np.ndarray:
+        """The derivative of each value in its coordinate."""
+        return self.width * np.where(self.is_log, values, 1.0)
+
+    def bounds_reached(self, point: np.ndarray) -> dict[str, str]:
+        sides = np.select([point < _ON_BOUND, point > 1 - _ON_BOUND], ["lower", "upper"], "")
+        return {name: str(side) for name, side in zip(self.names, sides, strict=True) if side}
+
+    def inputs(self, model: Model, fixed: dict[str, Any], values: np.ndarray) -> Inputs:
+        """Values inside the bounds need no further check."""
+        return Inputs(model, fixed, dict(zip(self.keys, np.ascontiguousarray(values.T), strict=False)))
+
+    def starts(self, starts: Any, seed: int) -> np.ndarray:
+        """The values to start from: a Latin hypercube on the search's own scales, or those that the caller gives."""
+        if hasattr(starts, "items"):
+            return self._given_starts(as_mapping(starts))
+        if (count := whole_number("starts", starts)) > MAX_STARTS:
+            raise InputError(f"starts is {count:,} and the limit is {MAX_STARTS:,}; a few hundred usually suffice")
+        spread = {
+            name: distribution("log-uniform", low=low, high=high) if is_log and prior.family == "uniform" else prior
+            for (name, prior), is_log, low, high in zip(
+                self.priors.items(), self.is_log, self.low, self.high, strict=True
+            )
+        }
+        # The search brings a start that breaks a constraint inside, so no rows are redrawn and the strata stay whole.
+        drawn = latin_hypercube(Space({f"x{i}": prior for i, prior in enumerate(spread.values())}), count, seed=seed)
+        return np.stack([drawn[name].values for name in drawn.data_vars], axis=1).clip(self.low, self.high)
+
+    def margins(self, fixed: dict[str, Any], values: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray]:
+        """The constraints' margins as [point, margin], and their derivatives in the values."""
+        slopes = np.zeros((len(values), 0, len(self.names)))
+        if not self.constraints:
+            return slopes[:, :, 0], slopes
+        arrays, shared = engine_inputs(self.inputs(self.model, fixed, values))
+        signature = ("margins", self.keys, frozenset(arrays), shared, tuple(self.constraints.values()))
+        function = functools.partial(_margins, self.model, tuple(self.constraints.values()), self.keys)
+        compiled = cached(
+            self.model, signature, lambda: BatchFunction(function, default_inputs(self.model, arrays), shared, 64)
+        )
+        found = compiled(arrays, options).values
+        slopes = np.zeros((*found["margins"].shape, len(self.names)))
+        slopes[:, :, : len(self.keys)] = found["slopes"]
+        return np.array(found["margins"]), slopes
+
+    def margin_labels(self) -> list[str]:
+        """The constraint that each margin belongs to."""
+
+        def margins() -> list[Any]:
+            p = self.domain.bind(dict(zip(self.keys, self.low, strict=False)))
+            return [jnp.asarray(constraint(p)) for constraint in self.constraints.values()]
+
+        shapes = jax.eval_shape(margins)
+        return [label for label, shape in zip(self.constraints, shapes, strict=True) for _ in range(shape.size)]
+
+    def _warped(self, values: np.ndarray) -> np.ndarray:
+        return np.log(values, out=np.array(values, float), where=self.is_log)
+
+    def _given_starts(self, given: dict[str, Any]) -> np.ndarray:
+        columns = {
+            name if name in self.names else canonical_key(self.model, name): np.ravel(real_array(value, repr(name)))
+            for name, value in given.items()
+        }
+        if set(columns) != set(self.names) or not all(column.size for column in columns.values()):
+            raise InputError(f"starts must be a number, or give values for exactly {', '.join(map(repr, self.names))}")
+        check_lengths(columns)
+        for name, low, high in zip(self.names, self.low, self.high, strict=True):
+            check_range(name, columns[name], (low, high))
+        return np.stack([columns[name] for name in self.names], axis=1)
+
+
+def fitted_priors(prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The distributions of those scale factors or noise parameters that are given as ranges."""
+    priors = {}
+    for name, item in given.items():
+        if item is None or isinstance(item, numbers.Real):
+            continue
+        try:
+            priors[prefix + name] = prior = as_distribution(item)
+        except InputError as error:
+            raise InputError(f"the range of {prefix + name!r}: {error}") from None
+        if prior.support()[0] < 0:
+            raise InputError(f"{prefix + name!r} cannot be negative; raise its lower bound, or truncate it")
+    return priors
+
+
+def search_range(name: str, prior: Any) -> tuple[float, float]:
+    if prior.discrete:
+        raise InputError(f"{name!r} has a discrete distribution, which has no gradient; give a continuous one")
+    low, high = prior.support()
+    if not (np.isfinite(low) and np.isfinite(high)):
+        low, high = prior.ppf(np.array([_TAIL, 1 - _TAIL]))
+    if not low < high:
+        raise InputError(f"{name!r} has no range to search; widen it, or fix it with parameters=")
+    return float(low), float(high)
+
+
+def _margins(model: Model, constraints: tuple[Any, ...], keys: tuple[str, ...], inputs: dict[str, Any]) -> Any:
+    def margins(values: jax.Array) -> jax.Array:
+        varied = dict(zip(keys, values, strict=True))
+        p = Values(vars(bind(model, inputs | varied)) | varied)  # a space's constraint may name one element
+        found = [jnp.ravel(jnp.asarray(constraint(p))) for constraint in constraints]
+        return jnp.concatenate([jnp.where(item, 1.0, -1.0) if item.dtype == bool else item for item in found])
+
+    values = jnp.stack([inputs[key] for key in keys])
+    return dict(margins=margins(values), slopes=jax.jacfwd(margins)(values))
