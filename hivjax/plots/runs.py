@@ -39,6 +39,8 @@ def trajectories(runs: xr.Dataset, outputs: Sequence[str] | str | None = None) -
         _name_panel(axes, runs[name], len(names))
         if len(names) == 1 and 1 < len(series) <= 2 * MAX_PANELS:
             style.legend(axes)
+        elif 1 < len(series) <= len(style.COLOURS):
+            axes.legend(frameon=False, fontsize=8, handlelength=1.2, labelspacing=0.2)
     _name_time(panels, runs["time"])
     return figure
 
@@ -93,10 +95,7 @@ def distribution(runs: xr.Dataset, output: str = "R0") -> Figure:
     low, high = np.interp([0.001, 0.999], levels, values)
     logarithmic = low > 0 and high > 100 * low
     bins = int(np.clip(np.sqrt(count), 5, _BINS))
-    if logarithmic:
-        edges = 10 ** _edges(np.log10(low), np.log10(high), bins, 0.0)
-    else:
-        edges = _edges(low, high, bins, 1.0)
+    edges = 10 ** _edges(np.log10(low), np.log10(high), bins, 0) if logarithmic else _edges(low, high, bins, 1)
     shares = 100 * np.diff(np.interp(np.nextafter(edges, -np.inf), values, levels, left=0, right=1))
 
     figure, axes = style.figure(2.9)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from hivjax.study import citations, record
 from hivjax.study.section import Section
 from hivjax.study.study import Study
+from hivjax.study.wording import exact
 from hivjax.version import __version__
 
 _SOLVERS = dict(
@@ -22,7 +23,9 @@ def paragraphs(study: Study, sections: Mapping[str, Section]) -> list[str]:
         sentences.append(f"The study varies {len(study.space.names)} of its inputs, as listed under Inputs.")
     if solvers := _solvers(sections):
         engines = [item for item in map(record.engine, sections.values()) if item.get("solver", "none") != "none"]
-        tolerances = dict.fromkeys(f"{item['rtol']:g} and {item['atol']:g}" for item in engines if "rtol" in item)
+        tolerances = dict.fromkeys(
+            f"{exact(item['rtol'])} and {exact(item['atol'])}" for item in engines if "rtol" in item
+        )
         accuracy = f", at relative and absolute tolerances of {' or '.join(tolerances)}" if tolerances else ""
         methods = " or ".join(_SOLVERS[name][0] for name in solvers)
         sentences.append(f"Its equations were integrated with adaptive steps by {methods}{accuracy}.")

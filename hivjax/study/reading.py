@@ -43,6 +43,7 @@ class _ModelTable(Keys):
     name: str | None = None
     file: str | None = None
     options: dict[str, Any] = Field(default_factory=dict)
+    schedule: dict[str, Any] = Field(default_factory=dict)
     set: ByParameter[Any] = Field(default_factory=dict)
 
 
@@ -93,6 +94,11 @@ def _read(path: Path, text: str, files: Files) -> Study:
     with in_table("model", files):
         chosen = validate(_ModelTable, content["model"])
         model = _read_model(chosen, files)
+        if chosen.schedule:
+            from hivjax.study.schedules import scheduled_model
+
+            with key("schedule"):
+                model = scheduled_model(model, chosen.schedule)
         with key("set"):
             parameters = single_values(model, start | chosen.set)
             if "vary" not in content:

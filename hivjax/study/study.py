@@ -102,6 +102,9 @@ def solver_options(table: Keys) -> Options:
 
 def single_values(model: Model, parameters: dict[str, Any]) -> dict[str, Any]:
     """`parameters` by canonical key. A study sets one value for each, and [vary] makes the batches."""
+    for name, value in parameters.items():
+        if isinstance(value, bool):
+            raise InputError(f"{name!r} must be a number, not {str(value).lower()}")
     inputs = read_inputs(model, parameters, constrained=False)
     for name in inputs.varied:
         raise InputError(f"{name!r} has several values; give one here, and ranges in [vary]")

@@ -1,6 +1,5 @@
 """The [vary] table: what varies, and how."""
 
-import math
 import re
 from typing import Annotated, Any
 
@@ -121,8 +120,8 @@ def _distribution(name: str, value: Any, model: Model, parameters: dict[str, Any
 
 def _share(text: Any) -> float:
     found = _PERCENTAGE.fullmatch(text) if isinstance(text, str) else None
-    if not found or not 0 < float(found[1]) < math.inf:
-        raise InputError(f'expected a percentage above 0 in quotes, such as "25%", not {repr(text)[:60]}')
+    if not found or not 0 < float(found[1]) <= 100:
+        raise InputError(f'expected a percentage up to 100 in quotes, such as "25%", not {repr(text)[:60]}')
     return float(found[1]) / 100
 
 

@@ -1,0 +1,87 @@
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+from xml.etree import ElementTree
+
+import pytest
+
+from hivjax.study.running import run_study
+
+TITLE = "</title><script>alert(1)</script> costs $5 = $x^{ {{ 7 * 7 }}"
+RATE, STATE = "=<script>$a^$", "$I_$ <b>=" + "long" * 12
+MODEL = f"""
+import hivjax as hj
+import jax.numpy as jnp
+
+model = hj.Model(
+    lambda t, y, p: {{{STATE!r}: -jnp.sqrt(p[{RATE!r}]) * y[{STATE!r}]}},
+    initial={{{STATE!r}: 1.0}},
+    parameters={{{RATE!r}: hj.Parameter(1.0, "<i>", "$ per $", description="<script>alert(2)</script>")}},
+    name="<script>",
+)
+"""
+STUDY = f"""
+title = '{TITLE}'
+model.file = "model.py:model"
+time.end = 1
+vary = {{ '{RATE}' = [-1, 3] }}
+sweep.n = 100
+"""
+# The report allows no script, so a page around it does the measuring.
+PHONE = """<iframe src="out/report.html" width="360" height="700"></iframe><pre></pre><script>
+onload = () => {
+  const page = document.querySelector("iframe").contentDocument, root = page.documentElement;
+  document.querySelector("pre").textContent = JSON.stringify({
+    title: page.title, heading: page.querySelector("h1").textContent, text: page.body.textContent,
+    foreign: page.querySelectorAll("script, i").length, overflow: root.scrollWidth - root.clientWidth,
+    drawn: [...page.images].map(image => image.naturalWidth > 0),
+    sections: [...page.querySelectorAll("section")].map(section => section.id),
+  });
+};
+</script>"""
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    (folder / "model.py").write_text(MODEL)
+    (folder / "study.toml").write_text(STUDY)
+    run_study(folder / "study.toml", folder / "out")
+    return folder / "out"
+
+
+def test_the_report_needs_no_network_and_its_links_lead_somewhere(out):
+    page = (out / "report.html").read_text("utf-8")
+    assert "<script" not in page and "url(" not in page
+    for target in re.findall(r'(?:src|href)="([^"]*)"', page):
+        assert target.startswith("data:") or f'id="{target[1:]}"' in page or (out / target).is_file()
+    assert "McKay" in page and "Tsitouras" in page
+
+
+def test_names_stay_text_in_figures_and_tables(out):
+    drawn = {text for path in out.glob("figures/*.svg") for text in ElementTree.parse(path).getroot().itertext()}
+    assert {STATE, f"{RATE} ($ per $)"} <= drawn
+    assert f",'{RATE}" in (out / "tables/sweep-failures.csv").read_text("utf-8")
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
+def test_the_report_in_a_browser_on_a_phone_and_on_paper(out, tmp_path):
+    def chromium(page, *options):
+        flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+        flags += " --disable-component-update --disable-sync --allow-file-access-from-files"
+        flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+        command = ["chromium", *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", *options, page.as_uri()]
+        return subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
+
+    (phone := out.parent / "phone.html").write_text(PHONE)
+    seen = json.loads(html.unescape(re.search("<pre>(.*)</pre>", chromium(phone, "--dump-dom"), re.S)[1]))
+    assert seen["title"] == seen["heading"] == TITLE
+    assert RATE in seen["text"] and STATE in seen["text"]
+    assert (seen["foreign"], seen["overflow"], seen["drawn"]) == (0, 0, [True, True])
+    assert seen["sections"] == ["warnings", "findings", "analysis-sweep", "methods", "inputs", "repeat"]
+
+    chromium(out / "report.html", f"--print-to-pdf={tmp_path / 'report.pdf'}")
+    assert 2 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 5

@@ -1,0 +1,226 @@
+import json
+import re
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import hivjax as hj
+from hivjax.study import analyses
+from hivjax.study.inequality import read_inequality
+from hivjax.study.reading import read_study
+
+TIME = "[time]\nend = 2\nstep = 1\n"
+RUN = '[simulate]\noutputs = ["I"]\n'
+SWEEP = TIME + '[vary]\nbeta = [1, 3]\n[sweep]\noutputs = "I"\n'
+
+
+@pytest.mark.parametrize(
+    ("table", "times", "parameters"),
+    [
+        ("end = 0.4\nstep = 0.1", [0, 0.1, 0.2, 0.3, 0.4], {}),
+        ("start = 2011\nend = 2016\nstep = 2", [2011, 2013, 2015, 2016], {}),
+        ("end = 1\nstep = 5", [0, 1], {}),
+        ("values = [0, 3]", [0, 3], {}),
+        ("values = [5, 10]", [5, 10], {"initial.time": 0}),
+    ],
+)
+def test_times(write, table, times, parameters):
+    study = read_study(write(f"[time]\n{table}\n{RUN}"))
+    assert study.times.tolist() == times
+    assert study.parameters == parameters
+
+
+def test_a_table_has_the_study_s_values_under_its_own(write):
+    tables = SWEEP.replace("[sweep]", "[[sweep]]") + 'n = 1e3\n[[sweep]]\noutputs = "I"\nseed = 0\nparameters.gamma = 3'
+    study = read_study(write(tables, "seed = 7", "set = { gamma = 2, initial.I = 5 }"))
+    first, second = (study.arguments(table) for _, table in study.tables.values())
+    assert list(study.tables) == ["sweep", "sweep_2"]
+    assert (first["n"], first["seed"], first["parameters"]) == (1000, 7, {"gamma": 2, "initial.I": 5})
+    assert (second["seed"], second["parameters"]) == (0, {"gamma": 3, "initial.I": 5})
+
+
+def test_every_form_of_vary(write, tmp_path):
+    (tmp_path / "ranges.txt").write_text("cap 11 12 limits\nidle 0 1 limits\n")
+    vary = """
+        [vary]
+        all = "50%"
+        file = "ranges.txt"
+        except = "idle"
+        gamma = { distribution = "log-uniform", low = 0.1, high = 10 }
+        initial.I = "± 10 %"
+        correlations = [["beta", "initial.I", 0.5]]
+        constraints = ["gamma ≤ beta", "model.py:slow"]
+        groups = { rates = ["beta", "gamma"] }
+    """
+    space = read_study(write(TIME + vary + RUN, model="set = { beta = 4 }")).space
+    supports = {name: item.support() for name, item in space.items()}
+    assert supports == {"beta": (2, 6), "gamma": (0.1, 10), "cap": (11, 12), "initial.I": (0.9, 1.1)}
+    assert space["gamma"].median() == pytest.approx(1)
+    assert dict(space.correlations) == {("beta", "initial.I"): 0.5}
+    assert (space.groups["rates"], space.groups["limits"]) == (("beta", "gamma"), ("cap",))
+    draws = hj.latin_hypercube(space, 200)
+    assert ((draws["gamma"] <= draws["beta"]) & (draws["beta"] < 3)).all()
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    parameters = {"lambda": 2.0, "a b": 3.0, "λ₁": 4.0, "m": np.array([[1.0, 2.0], [3.0, 4.0]])}
+    return hj.Model(lambda t, y, p: dict(I=-y.I), initial=dict(I=1.0), parameters=parameters)
+
+
+@pytest.mark.parametrize(
+    ("text", "margin"),
+    [
+        ("lambda <= `a b`", 1),
+        ("1e1 >= λ₁^2 / lambda", 2),
+        ("0 < m[1, 0] - initial.I < 2.5", 0.5),
+        ("-lambda^2 < sqrt(λ₁) * sum(m)", 24),
+        ("m > 1.5", -0.5),
+    ],
+)
+def test_an_inequality_gives_its_margin(awkward, text, margin):
+    assert read_inequality(text, awkward)({**awkward.parameters, "initial.I": 1.0}) == pytest.approx(margin)
+
+
+@pytest.mark.parametrize(
+    "text", ["lambda", "lambda == 1", "1 < 2", "print(m) < 1", "m.T < 1", "[m] < 1", "m < 1 and m > 0", "m <", "m < 1j"]
+)
+def test_only_arithmetic_is_an_inequality(awkward, text):
+    with pytest.raises(hj.InputError):
+        read_inequality(text, awkward)
+
+
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ("", "nothing to run"),
+        ("[swep]", "no table 'swep'; did you mean 'sweep'?"),
+        (SWEEP + "rtoll = 1", "[sweep] no key 'rtoll'; did you mean 'rtol'?"),
+        (SWEEP + "rtol = 2", "[sweep] rtol must be"),
+        (SWEEP + "n = 2.5", "[sweep] n: expected a whole number, not 2.5"),
+        (SWEEP + "n = true", "[sweep] n: expected a whole number, not true"),
+        (SWEEP + "n = 1e12", "[sweep] n: expected at most 10,000,000,000"),
+        (SWEEP + "n = 1,000", "no commas"),
+        (SWEEP + "thresholds = { J = 1 }", "[sweep] thresholds: 'J'"),
+        (TIME + "[sweep]", "add a [vary] table"),
+        (RUN, "add a [time] table"),
+        (TIME + '[simulate]\noutputs = ["i"]', "[simulate] outputs: no output 'i' in growth; did you mean 'I'?"),
+        (TIME + RUN + "parameters = { beta = [1, 2] }", "[simulate] parameters: 'beta' has several values"),
+        ("set = { beta = 11 }", "[model] set: 'beta' is 11.0; its allowed range is [0, 10]"),
+        ("set = { beta = nan }", "[model] set: 'beta' is NaN"),
+        ("set = { beta = true }", "[model] set: 'beta' must be a number"),
+        ("[time]\nend = -1", "[time] end: -1 must be after the start"),
+        ("[time]\nend = inf", "[time] end: expected a finite number"),
+        ("[time]\nend = 1\nstep = 1e-9", "[time] step: 1e-09 gives more than the limit"),
+        ("[time]\nvalues = [2, 1]", "[time] values: times must increase"),
+        ("[vary]\nbta = [1, 2]", "[vary] no parameter 'bta' in growth; did you mean 'beta'?"),
+        ("[vary]\nbeta = [2, 1]", "[vary] beta: "),
+        ("[vary]\nbeta = 2", "put it in [model] under set"),
+        ('[vary]\nbeta = { distribution = "normal", mean = 2, sd = 1 }', "truncate"),
+        ('[vary]\nidle = "10%"', "[vary] idle: its value is 0"),
+        ("[vary]\nall = 0.25", '[vary] all: expected a percentage up to 100 in quotes, such as "25%"'),
+        ("[vary]\nall = 25%", "line 6, 'all = 25%'"),
+        ("[vary]\nall = “25%”", "straight quotes"),
+        ('[vary]\nfile = "absent.txt"', "[vary] file: no file"),
+        ('[vary]\nall = "5%"\nconstraints = ["bet < 1"]', "did you mean 'beta'?"),
+        ('[vary]\nall = "5%"\nconstraints = ["model.py:slo"]', "did you mean 'slow'?"),
+        (RUN + RUN, "write [[name]] to repeat"),
+        ("x = " + "[" * 5000 + "]" * 5000, "nest more than"),
+        ("x" + ".x" * 50_000 + " = 1", "nest more than"),
+        ("x = 0x" + "f" * 9000, "under 2^63"),
+        ("#" * 300_000, "larger than the limit"),
+        ("[[simulate]]\n" * 101, "at most 100 analyses"),
+    ],
+    ids=lambda value: value[-25:],
+)
+def test_an_error_names_the_file_the_key_and_the_fix(write, tables, message):
+    with pytest.raises(hj.InputError, match=r"^\S*study\.toml.*" + re.escape(message)):
+        read_study(write(tables))
+
+
+def test_a_newer_format_is_refused(write):
+    with pytest.raises(hj.InputError, match="upgrade hivjax"):
+        read_study(write("[unheard_of]", "format_version = 2"))
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("x = 1\nmodel = 1 / 0", "model.py, line 2: ZeroDivisionError"),
+        ("\n\ndef f(:", "model.py, line 3: SyntaxError"),
+        ("import sys\nsys.exit(0)", "model.py, line 2: SystemExit"),
+        ("model = 3", "name a hivjax Model"),
+        ("def model(t, y, p): pass", "name a hivjax Model"),
+        ("def model():\n    return {}['a']", "model.py, line 2: KeyError"),
+    ],
+)
+def test_a_mistake_in_a_model_file_is_given_with_its_line(write, tmp_path, source, message):
+    (tmp_path / "model.py").write_text(source)
+    with pytest.raises(hj.InputError, match=message):
+        read_study(write(TIME + RUN))
+
+
+def test_a_function_of_the_options_may_make_the_model(write, tmp_path):
+    (tmp_path / "model.py").write_text("import hivjax as hj\ndef model(base): return hj.models.get(base)", "utf-16")
+    path = write(TIME + '[simulate]\noutputs = "infected"', model='options = { base = "kaplan" }')
+    assert read_study(path).model.name == "kaplan"
+
+
+def toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{toml(key)} = {toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(toml, value)) + "]"
+    return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
+
+
+VOCABULARY = """sharing_rate flushing initial initial.infected initial.time infected R0 distribution beta normal a b low
+    high mean sd truncate 25% kaplan x.py:f . flushing<1 flushing[0] name self"""
+WORDS = st.sampled_from(VOCABULARY.split()) | st.text(max_size=4)
+VALUES = st.recursive(
+    WORDS | st.booleans() | st.integers(-2, 3) | st.integers() | st.floats(),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=3),
+    max_leaves=6,
+)
+SHARED_KEYS = dict(
+    model="name file options set",
+    time="start end step values",
+    vary="all except file correlations constraints groups flushing initial",
+)
+QUICK = settings(derandomize=True, deadline=None, suppress_health_check=list(HealthCheck), database=None)
+
+
+def reads_or_refuses(path, text):
+    path.write_text(text, encoding="utf-8", errors="replace")
+    try:
+        assert read_study(path).tables
+    except hj.InputError as error:
+        assert str(error).startswith(str(path))
+
+
+def valid_study():
+    tables = dict(model=dict(name="kaplan"), time=dict(end=2), vary=dict(flushing=[0.1, 0.3]))
+    return tables | dict(sweep=dict(outputs=["infected"]))
+
+
+@settings(QUICK, max_examples=400)
+@given(st.data())
+def test_any_value_of_any_key_gives_a_study_or_an_input_error(tmp_path, data):
+    study = valid_study()
+    name = data.draw(st.sampled_from([*SHARED_KEYS, "sweep", *SHARED_KEYS, *sorted(analyses.names())]))
+    keys = SHARED_KEYS[name].split() if name in SHARED_KEYS else list(analyses.load(name).Table.model_fields)
+    study[name] = study.get(name, {}) | data.draw(
+        st.dictionaries(st.sampled_from(keys), VALUES, min_size=1, max_size=2)
+    )
+    if data.draw(st.integers(0, 9)) == 9:
+        study[data.draw(st.sampled_from([name, "title", "seed", "format_version"]))] = data.draw(VALUES)
+    reads_or_refuses(tmp_path / "study.toml", "\n".join(f"{name} = {toml(table)}" for name, table in study.items()))
+
+
+@settings(QUICK, max_examples=200)
+@given(st.integers(0, 130), st.integers(0, 5), st.text("[]{}=\"'.,\n\\#%-e019 a\0é", max_size=5))
+def test_any_slip_of_the_keyboard_gives_a_study_or_an_input_error(tmp_path, place, lost, typed):
+    text = "\n".join(f"{name} = {toml(table)}" for name, table in valid_study().items())
+    reads_or_refuses(tmp_path / "study.toml", text[:place] + typed + text[place + lost :])
