@@ -14,7 +14,7 @@ JUMP_GAP = 256 * EPSILON
 RUNNING = -2.0
 
 SAFETY = 0.9
-EXPONENT = -0.5 / ORDER  # of the squared error norm
+EXPONENT = -0.25 / ORDER  # of the summed error terms
 _LEAST_FACTOR, _MOST_FACTOR = 0.2, 8.0
 _STRETCH = 1.05  # a step may grow this much to land on a stop, which saves a sliver of a step
 
@@ -25,9 +25,19 @@ def interval(xp: Any, start: Any, last_time: Any) -> tuple[Any, Any]:
     return xp.where(last_time > start + gap * 4.0, last_time, start + xp.maximum(abs(start), 1.0) * 1e-9), gap
 
 
+def error_term(errors: Iterable[Any], inverse_tolerance: Any) -> Any:
+    """One state's share of a step's error: the fourth power of its error over its tolerance.
+
+    A root mean square would let idle states excuse a busy one, and a maximum would lose a NaN.
+    """
+    first, *others = (error * inverse_tolerance for error in errors)
+    square = sum((other * other for other in others), first * first)
+    return square * square
+
+
 def error_limit(states: int) -> float:
-    """The most that the squared errors, each over its tolerance, may sum to."""
-    return float(states)
+    """The most that the error terms may sum to. No state then passes its tolerance by more than √2."""
+    return float(min(states, 4))
 
 
 def first_step(xp: Any, size_squared: Any, slope_squared: Any, start: Any, end: Any) -> Any:
@@ -51,7 +61,7 @@ def step_end(xp: Any, t: Any, proposal: Any, stop: Any) -> Any:
 
 
 def next_proposal(xp: Any, h: Any, proposal: Any, power: Any, accepted: Any, landed: Any) -> Any:
-    """`power` is SAFETY times the squared error norm to the EXPONENT; it may be NaN after a rejection."""
+    """`power` is SAFETY times the error over its limit, to the EXPONENT; it may be NaN after a rejection."""
     factor = xp.where(power > _LEAST_FACTOR, xp.minimum(power, _MOST_FACTOR), _LEAST_FACTOR)
     # A step that was cut short to land on a stop says little about the next.
     return xp.where(accepted & landed, xp.maximum(h * factor, proposal), h * factor)

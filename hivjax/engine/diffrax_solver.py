@@ -99,16 +99,16 @@ class Solver(diffrax.AbstractAdaptiveSolver):
         system = _ArraySystem(rates) if pattern is None else _ScalarSystem(rates, pattern)
         step = METHODS[self.method](system, t0, y0, slope, t1 - t0)
 
-        def squared_error(before: Any, after: Any, *errors: Any) -> Any:
+        def error_term(before: Any, after: Any, *errors: Any) -> Any:
             scale = args.atol + args.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
-            return jnp.sum(jnp.where(jnp.isfinite(after), sum((error / scale) ** 2 for error in errors), jnp.inf))
+            return jnp.sum(jnp.where(jnp.isfinite(after), control.error_term(errors, 1 / scale), jnp.inf))
 
-        error = sum(jax.tree.leaves(jax.tree.map(squared_error, *stop_gradient((y0, step.y, *step.errors)))))
+        error = sum(jax.tree.leaves(jax.tree.map(error_term, *stop_gradient((y0, step.y, *step.errors)))))
         covered = (args.times > t0) & (args.times <= t1 + 3 * args.gap)
         theta = jnp.where(covered, (args.times - t0) / (t1 - t0), 0.0)
         values = interpolate(self._needed(y0), [self._needed(part) for part in step.dense], theta)
         state = step.slope, _where(covered, values, trace)
-        return step.y, jnp.where(step.sound, error, 1e30), dict(y0=y0, y1=step.y), state, diffrax.RESULTS.successful
+        return step.y, error + jnp.where(step.sound, 0, 1e30), dict(y0=y0, y1=step.y), state, diffrax.RESULTS.successful
 
     def _needed(self, y: Any) -> Any:
         needed = self.structure.needed

@@ -1,6 +1,6 @@
 """Labels runs as Datasets, records how they were made, and reports the ones that failed."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,20 +66,29 @@ def varied_coordinates(inputs: Inputs) -> dict[str, xr.Variable]:
     }
 
 
-def describe_failures(status: np.ndarray, varied: Mapping[str, Any]) -> str:
-    """How many runs failed, why, and where in parameter space. Empty if none did."""
-    failed = np.asarray(status) != Status.SUCCESS
-    if not failed.any():
-        return ""
-    codes, counts = np.unique(np.asarray(status)[failed], return_counts=True)
+def count_failures(counts: Mapping[int, int]) -> str:
+    """How many runs failed and why, from the number of runs by status. Empty if none did."""
+    failed = {Status(code): count for code, count in sorted(counts.items()) if code and count}
     reasons = "; ".join(
-        f"{count:,} with status {code}, {STATUS_TEXT[Status(code)]}"
-        + (f" ({_ADVICE[code]})" if code in _ADVICE else "")
-        for code, count in zip(codes, counts, strict=True)
+        f"{count:,} with status {code}, {STATUS_TEXT[code]}" + (f" ({_ADVICE[code]})" if code in _ADVICE else "")
+        for code, count in failed.items()
     )
     return (
-        f"{failed.sum():,} of {failed.size:,} runs failed and hold NaN: {reasons}.{_where_failures_lie(failed, varied)}"
+        f"{sum(failed.values()):,} of {sum(counts.values()):,} runs failed and hold NaN: {reasons}." if failed else ""
     )
+
+
+def locate_failures(key: str, failed_range: Sequence[float], whole_range: Sequence[float]) -> str:
+    (low, high), (least, most) = failed_range, whole_range
+    return f" They have {key} from {low:.4g} to {high:.4g} (all runs: {least:.4g} to {most:.4g})."
+
+
+def describe_failures(status: np.ndarray, varied: Mapping[str, Any]) -> str:
+    """How many runs failed, why, and where in parameter space. Empty if none did."""
+    if not np.any(status):
+        return ""
+    codes, counts = np.unique(status, return_counts=True)
+    return count_failures(dict(zip(codes, counts, strict=True))) + _where_failures_lie(np.asarray(status) != 0, varied)
 
 
 def warn_of_failures(status: np.ndarray, varied: Mapping[str, Any]) -> None:
@@ -100,7 +109,4 @@ def _where_failures_lie(failed: np.ndarray, varied: Mapping[str, Any]) -> str:
 
     key = max(scalars, key=separation)
     inside, values = scalars[key][failed], scalars[key]
-    return (
-        f" They have {key} from {inside.min():.4g} to {inside.max():.4g}"
-        f" (all runs: {values.min():.4g} to {values.max():.4g})."
-    )
+    return locate_failures(key, (inside.min(), inside.max()), (values.min(), values.max()))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hivjax.engine.scalar.graph import Node, Unsupported, product
+from hivjax.engine.scalar.graph import Node, product
 
 # A rule's options are its keyword arguments, so one that it does not know sends the model to the other back end.
 Rule = Callable[..., Node]
@@ -91,10 +91,14 @@ _RULES: dict[str, Rule] = {
     "add_any": _plain("add"),
     "mul": lambda x, y, out_dtype=None: x * y,
     "square": lambda x: x * x,
+    "one_minus_square": _unary(lambda x: (1.0 - x) * (1.0 + x)),
     "integer_pow": _integer_power,
     "pow": _power,
     "rsqrt": _unary(lambda x: 1.0 / x.graph.sqrt(x)),
     "exp2": _unary(lambda x: x.graph.apply("exp", x * math.log(2))),
+    "log2": _unary(lambda x: x.graph.apply("log", x) / math.log(2)),
+    "sinh": _unary(lambda x: (x.graph.apply("expm1", x) - x.graph.apply("expm1", -x)) * 0.5),
+    "cosh": _unary(lambda x: (x.graph.apply("exp", x) + x.graph.apply("exp", -x)) * 0.5),
     "logistic": _unary(lambda x: 1.0 / (1.0 + x.graph.apply("exp", -x))),
     "tan": _unary(lambda x: x.graph.apply("sin", x) / x.graph.apply("cos", x)),
     "max": largest,
@@ -128,7 +132,7 @@ def elementwise_rule(name: str, operands: list[np.ndarray], source: np.dtype, ta
     if name in _LOGIC:
         return _LOGIC[name] if target.kind == "b" else None
     if target.kind == "u" and name in ("sub", "neg"):
-        raise Unsupported("it subtracts unsigned integers")
+        return lambda *args: _wrapped_below_zero(_RULES[name](*args), target)
     if target.kind in "iu" and name == "div":
         return lambda x, y: x.graph.where(x.graph.equal(y, 0), -1.0, x.graph.apply("trunc", x / y))
     if target.kind in "iu" and name == "rem":
@@ -136,6 +140,10 @@ def elementwise_rule(name: str, operands: list[np.ndarray], source: np.dtype, ta
     if name == "mul" and not any(all(node.equals(0) for node in operand.flat) for operand in operands):
         return lambda x, y, out_dtype=None: product(x, y)  # zeros among other numbers are a mask or a sparse matrix
     return _RULES.get(name)
+
+
+def _wrapped_below_zero(x: Node, dtype: np.dtype) -> Node:
+    return x.graph.where(x < 0, x + 2.0 ** (8 * dtype.itemsize), x)
 
 
 def _convert(x: Node, *, source: np.dtype, target: np.dtype, **_: Any) -> Node:

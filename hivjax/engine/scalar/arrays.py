@@ -1,4 +1,4 @@
-"""Rules for JAX primitives that move, index or reduce the elements of arrays of nodes."""
+"""Rules for JAX primitives that move or reduce the elements of arrays of nodes."""
 
 import functools
 import itertools
@@ -7,11 +7,9 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from jax import lax
 
-from hivjax.engine.scalar.arithmetic import choose, largest, smallest
+from hivjax.engine.scalar.arithmetic import as_number, largest, smallest
 from hivjax.engine.scalar.graph import MAX_NODES, Graph, Node, Unsupported, product
 
 Combine = Callable[[Node, Node], Node]
@@ -61,6 +59,21 @@ def _reduction(combine: Combine, empty: Any) -> Callable[..., np.ndarray]:
     return rule
 
 
+def _position_of(beats: Combine) -> Callable[..., np.ndarray]:
+    def first_best(line: list[Node]) -> Node:
+        graph, best, position = line[0].graph, as_number(line[0]), line[0].graph.constant(0)
+        for index, item in enumerate(map(as_number, line[1:]), 1):
+            better = beats(item, best) | (graph.isnan(item) & ~graph.isnan(best))
+            best, position = graph.where(better, item, best), graph.where(better, index, position)
+        return position
+
+    def rule(graph: Graph, x: np.ndarray, *, axes: Any, index_dtype: Any) -> np.ndarray:
+        moved = np.moveaxis(x, axes[0], -1)
+        return filled(moved.shape[:-1], (first_best(list(moved[index])) for index in np.ndindex(moved.shape[:-1])))
+
+    return rule
+
+
 def _running(combine: Combine) -> Callable[..., np.ndarray]:
     def rule(graph: Graph, x: np.ndarray, *, axis: int, reverse: bool) -> np.ndarray:
         result = np.frompyfunc(combine, 2, 1).accumulate(np.flip(x, axis) if reverse else x, axis)
@@ -83,75 +96,6 @@ def _dot(graph: Graph, a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, 
     return filled([*shapes[0][0], *shapes[0][1], *shapes[1][1]], sums)
 
 
-def _dynamic_slice(graph: Graph, x: np.ndarray, *starts: np.ndarray, slice_sizes: Any) -> np.ndarray:
-    for axis, (start, size) in enumerate(zip(starts, slice_sizes, strict=True)):
-        windows = np.lib.stride_tricks.sliding_window_view(np.moveaxis(x, axis, -1), x.shape[axis] - size + 1, -1)
-        chosen = (choose(start[()], list(windows[index])) for index in np.ndindex(windows.shape[:-1]))
-        x = np.moveaxis(filled(windows.shape[:-1], chosen), -1, axis)
-    return x
-
-
-def _dynamic_update(graph: Graph, x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
-    corner = np.clip([_known_indices(start) for start in starts], 0, np.subtract(x.shape, update.shape))
-    x = x.copy()
-    x[(*map(slice, corner, corner + update.shape), ...)] = update
-    return x
-
-
-def _gather(graph: Graph, x: np.ndarray, indices: np.ndarray, *, fill_value: Any, **options: Any) -> np.ndarray:
-    """Has JAX gather the elements' positions, so that every option means what it means to JAX."""
-    unknown = np.array([node.op != "const" for node in indices.flat]).reshape(indices.shape)
-    if (unknown.sum(axis=-1) > 1).any():
-        raise Unsupported("it indexes two axes at once by computed values")
-    known = _known_indices(np.where(unknown, graph.constant(0), indices))
-    candidates = np.arange(-1, max(x.shape) + 1) if unknown.any() else np.zeros(1, int)
-    positions = np.arange(x.size).reshape(x.shape)
-
-    def gather(candidate: jax.Array) -> jax.Array:
-        return lax.gather_p.bind(positions, known + unknown * candidate, fill_value=x.size, **options)
-
-    found = np.moveaxis(np.asarray(jax.jit(jax.vmap(gather))(candidates)), 0, -1)
-    source = np.append(x.ravel(), constants(graph, fill_value if fill_value is not None else math.nan))
-    if not unknown.any():
-        return source[found][..., 0]
-    computed = np.take_along_axis(indices, unknown.argmax(axis=-1)[..., None], -1)[..., 0]
-    governing = np.broadcast_to(np.expand_dims(computed, options["dimension_numbers"].offset_dims), found.shape[:-1])
-    chosen = (choose(governing[index], list(source[found[index]]), first=-1) for index in np.ndindex(governing.shape))
-    return filled(governing.shape, chosen)
-
-
-def _scatter(combine: Combine) -> Callable[..., np.ndarray]:
-    def rule(
-        graph: Graph,
-        x: np.ndarray,
-        indices: np.ndarray,
-        updates: np.ndarray,
-        *,
-        dimension_numbers: Any,
-        mode: Any,
-        **_: Any,
-    ) -> np.ndarray:
-        def add(values: jax.Array) -> jax.Array:
-            return lax.scatter_add(np.zeros(x.shape), _known_indices(indices), values, dimension_numbers, mode=mode)
-
-        # Pulling positions back through the scatter shows where each update lands, or 0 if it is dropped.
-        positions = np.arange(1.0, x.size + 1).reshape(x.shape)
-        (targets,) = jax.jit(lambda ones: jax.vjp(add, ones)[1](positions))(np.ones(updates.shape))
-        result = x.flatten()
-        for target, update in zip(np.asarray(targets, int).flat, updates.flat, strict=True):
-            if target:
-                result[target - 1] = combine(result[target - 1], update)
-        return result.reshape(x.shape)
-
-    return rule
-
-
-def _known_indices(indices: np.ndarray) -> np.ndarray:
-    if any(node.op != "const" for node in indices.flat):
-        raise Unsupported("it writes to an array at a computed index")
-    return np.array([node.value for node in indices.flat], int).reshape(indices.shape)
-
-
 _COMBINE: dict[str, tuple[Combine, float]] = {
     "sum": (operator.add, 0.0),
     "prod": (operator.mul, 1.0),
@@ -160,11 +104,14 @@ _COMBINE: dict[str, tuple[Combine, float]] = {
 }
 
 ARRAY_RULES: dict[str, Callable[..., Any]] = {
-    **{name: lambda graph, x, **_: x for name in ("copy", "stop_gradient")},
+    **{name: lambda graph, x, **_: x for name in ("copy", "name", "stop_gradient")},
+    "device_put": lambda graph, *arrays, **_: arrays,
     **{f"reduce_{name}": _reduction(*rule) for name, rule in _COMBINE.items()},
     **{f"cum{name}": _running(rule[0]) for name, rule in _COMBINE.items()},
     "reduce_and": _reduction(smallest, True),
     "reduce_or": _reduction(largest, False),
+    "argmax": _position_of(operator.gt),
+    "argmin": _position_of(operator.lt),
     "broadcast_in_dim": _broadcast,
     "reshape": lambda graph, x, *, new_sizes, dimensions: x.transpose(dimensions or range(x.ndim)).reshape(new_sizes),
     "squeeze": lambda graph, x, *, dimensions: x.squeeze(tuple(dimensions)),
@@ -179,13 +126,4 @@ ARRAY_RULES: dict[str, Callable[..., Any]] = {
     "pad": _pad,
     "iota": _iota,
     "dot_general": _dot,
-    "dynamic_slice": _dynamic_slice,
-    "dynamic_update_slice": _dynamic_update,
-    "gather": _gather,
-    "scatter": _scatter(lambda old, new: new),
-    "scatter-add": _scatter(operator.add),
-    "scatter-sub": _scatter(operator.sub),
-    "scatter-mul": _scatter(operator.mul),
-    "scatter-min": _scatter(smallest),
-    "scatter-max": _scatter(largest),
 }

@@ -12,7 +12,9 @@ from jax.extend.core import Literal
 from hivjax.engine.scalar.arithmetic import choose, elementwise_rule
 from hivjax.engine.scalar.arrays import ARRAY_RULES, constants
 from hivjax.engine.scalar.graph import MAX_NODES, Graph, Unsupported
+from hivjax.engine.scalar.indexing import INDEXING_RULES
 
+_ARRAY_RULES = ARRAY_RULES | INDEXING_RULES
 _CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
@@ -70,6 +72,9 @@ def _apply(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np.n
         return [np.asarray(pick(*cases), object) for cases in zip(*branches, strict=True)]
     if name == "scan":
         return _scan(graph, equation, operands)
+    if name.startswith("call_hi_primitive"):  # newer JAX wraps functions such as searchsorted in one
+        expand = functools.partial(equation.primitive.to_lojax, **options)
+        return _interpret(graph, jax.make_jaxpr(expand)(*(variable.aval for variable in equation.invars)), operands)
     try:
         return _by_rule(graph, equation, operands)
     except Unsupported:
@@ -87,8 +92,8 @@ def _by_rule(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np
         if math.prod(output.shape) > MAX_NODES:
             raise Unsupported(f"it makes an array of shape {output.shape}")
     try:
-        if name in ARRAY_RULES and not (name in ("reduce_and", "reduce_or") and outputs[0].dtype != bool):
-            results = ARRAY_RULES[name](graph, *operands, **options)
+        if name in _ARRAY_RULES and not (name in ("reduce_and", "reduce_or") and outputs[0].dtype != bool):
+            results = _ARRAY_RULES[name](graph, *operands, **options)
         elif (
             operands
             and outputs

@@ -47,11 +47,11 @@ def write_step(
         h = t - w.t
         step = METHODS[solver](system, w.t, y, slope, h)
 
-        def squared_error(before: Node, after: Node, *errors: Node) -> Node:
-            weight = rough_reciprocal(graph.maximum(abs(before), abs(after)) * w.rtol + w.atol)
-            return sum(((error * weight) * (error * weight) for error in errors), graph.constant(0))
+        def error_term(before: Node, after: Node, *errors: Node) -> Node:
+            tolerance = graph.maximum(abs(before), abs(after)) * w.rtol + w.atol
+            return control.error_term(errors, rough_reciprocal(tolerance))
 
-        total = system.total(system.each(squared_error, y, step.y, *step.errors))  # type: ignore[arg-type]
+        total = system.total(system.each(error_term, y, step.y, *step.errors))  # type: ignore[arg-type]
         limit = control.error_limit(len(w.y))
         accepted, finite, landed = (total <= limit) & step.sound, total < float("inf"), t >= stop
         power = rough_power(total, control.EXPONENT, control.SAFETY * limit**-control.EXPONENT)
