@@ -1,0 +1,202 @@
+"""The endemic state as an output: the stable equilibrium with most infection, or else the disease-free state."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.dynamics.disease_free import require_autonomous
+from hivjax.dynamics.flat import FlatModel, by_state, require_searchable, state_count
+from hivjax.dynamics.implicit import differentiable_values, slopes_of
+from hivjax.dynamics.quantities import ENDEMIC
+from hivjax.dynamics.search import Search, infection_groups, same_root, searches
+from hivjax.engine.options import Options
+from hivjax.engine.problem import Runs, Status
+from hivjax.errors import InputError
+from hivjax.inputs import Inputs, bind
+from hivjax.model import Model, cached
+from hivjax.progress import progress
+from hivjax.values import START_TIME
+
+# Levels of infection to start from, as multiples of the population.
+_FIRST_LEVELS = np.array([1.0, 0.25, 0.01])
+_MORE_LEVELS = np.array([1e8, 1e5, 100, 3, 0.6, 0.4, 0.12, 0.04, 3e-3, 1e-4])
+_SCATTERED_STARTS = 64
+_NEUTRAL = 1e-10  # at R0 = 1, or on a line of disease-free states, an eigenvalue is zero up to this share
+
+
+class Endemic(NamedTuple):
+    """The endemic state of each sample, with what its derivatives need."""
+
+    y: np.ndarray  # NaN where there is none, and for accumulators where infection persists
+    disease_free: np.ndarray
+    status: np.ndarray
+    weights: np.ndarray  # of the laws of conservation; see `Laws`
+    accumulates: np.ndarray
+
+
+def check(model: Model, wanted: tuple[str, ...]) -> None:
+    """Raise InputError if the model cannot give these quantities. Quick after the first call."""
+    require_autonomous(model)
+    require_searchable(model)
+
+
+def evaluate(inputs: Inputs, wanted: tuple[str, ...], options: Options) -> Runs:
+    """Values as [sample, ...]; a single run is a batch of one."""
+    return _in_blocks(inputs, wanted, (), options)[0]
+
+
+def derivatives(
+    inputs: Inputs, wanted: tuple[str, ...], keys: tuple[str, ...], options: Options
+) -> tuple[Runs, dict[str, np.ndarray]]:
+    """Values, and derivatives as [sample, ..., key] by the implicit function theorem."""
+    return _in_blocks(inputs, wanted, keys, options)
+
+
+def traced(model: Model, changes: Mapping[str, Any], wanted: tuple[str, ...]) -> tuple[dict[str, Any], Any]:
+    """Values and status of one run, for use under `jit`, `vmap` and `grad`. The search itself runs on the host."""
+    count = state_count(model)
+    changes = {key: jnp.asarray(value, float) for key, value in changes.items()} or {START_TIME: jnp.zeros(())}
+    shapes = {key: value.shape for key, value in changes.items()}
+
+    def on_host(changes: dict[str, Any]) -> Endemic:
+        first = next(iter(shapes))
+        batch = changes[first].shape[: changes[first].ndim - len(shapes[first])]
+        varied = {key: np.asarray(value, float).reshape(-1, *shapes[key]) for key, value in changes.items()}
+        flat = FlatModel.of(Inputs(model, {}, varied), Options(threads=1))
+        parts = zip(*(endemic_states(flat.select(rows)) for rows in flat.blocks(4)), strict=True)
+        return Endemic(*(np.concatenate(part).reshape((*batch, *part[0].shape[1:])) for part in parts))
+
+    kinds = ((count,), float), ((), bool), ((), np.int8), ((count, count), float), ((count,), bool)
+    found = jax.pure_callback(
+        on_host,
+        Endemic(*(jax.ShapeDtypeStruct(*kind) for kind in kinds)),
+        jax.lax.stop_gradient(changes),
+        vmap_method="broadcast_all",
+    )
+    values = differentiable_values(model, bind(model, changes), found._asdict(), steps=2)
+    values = {name: jnp.where(found.status == 0, values[name.removeprefix(ENDEMIC)], jnp.nan) for name in wanted}
+    finite = jnp.array([jnp.isfinite(value).all() for value in values.values()]).all()
+    return values, jnp.where((found.status == 0) & ~finite, jnp.int8(Status.NOT_FINITE), found.status)
+
+
+def endemic_states(flat: FlatModel) -> Endemic:
+    count, size = state_count(flat.model), len(flat)
+    y, disease_free = np.empty((size, count), order="F"), np.zeros(size, bool)
+    weights, accumulates = np.zeros((size, count, count)), np.zeros((size, count), bool)
+    with np.errstate(all="ignore"):
+        for rows, search in searches(flat):
+            found, disease_free[rows] = _most_infected(search)
+            if search.laws:
+                weights[rows], accumulates[rows] = search.laws.weights, search.laws.accumulates
+            y[rows] = found
+    status = np.where(np.isnan(y[:, 0]), Status.NO_EQUILIBRIUM, Status.SUCCESS).astype(np.int8)
+    y[accumulates & ~disease_free[:, None]] = np.nan
+    return Endemic(y, disease_free, status, weights, accumulates)
+
+
+def _in_blocks(
+    inputs: Inputs, wanted: tuple[str, ...], keys: tuple[str, ...], options: Options
+) -> tuple[Runs, dict[str, np.ndarray]]:
+    flat, model = FlatModel.of(inputs, options), inputs.model
+    names = {name: name.removeprefix(ENDEMIC) for name in wanted}
+    values = {name: np.empty((len(flat), *model.shapes[own])) for name, own in names.items()}
+    slopes = {name: np.empty((*value.shape, len(keys))) for name, value in values.items()}
+    status = np.empty(len(flat), np.int8)
+    with progress("Finding endemic states", len(flat)) as advance:
+        for rows in flat.blocks(4):
+            block = flat.select(rows)
+            found = endemic_states(block)
+            _refuse_accumulators(model, found, names)
+            named, finite = block.values(found.y), np.ones(len(block), bool)
+            for name, own in names.items():
+                values[name][rows] = named[own]
+                finite &= np.isfinite(named[own]).reshape(len(block), -1).all(axis=1)
+            status[rows] = np.where((found.status == 0) & ~finite, Status.NOT_FINITE, found.status)
+            if keys:
+                for name, slope in slopes_of(block, found._asdict(), tuple(names.values()), keys).items():
+                    slopes[ENDEMIC + name][rows] = slope
+            advance(len(block))
+    for array in (*values.values(), *slopes.values()):
+        array[status != 0] = np.nan
+    return Runs(values, status, "+".join(sorted(flat.backends))), slopes
+
+
+def _refuse_accumulators(model: Model, found: Endemic, names: Mapping[str, str]) -> None:
+    """A state that accumulates only in some samples, at a rate of zero, fails in those samples instead."""
+    if not found.accumulates.any():
+        return
+
+    def at_generic_parameters() -> dict[str, Any]:
+        random = np.random.default_rng(0)
+        moved = {key: value + (value == 0) * random.uniform(0.1, 0.2) for key, value in model.parameters.items()}
+        with np.errstate(all="ignore"):
+            laws = next(searches(FlatModel.of(Inputs(model, moved, {}), Options())))[1].laws
+        return by_state(model, laws.accumulates[0]) if laws else {}
+
+    always = cached(model, "accumulators", at_generic_parameters)
+    for name, own in names.items():
+        if np.any(always.get(own, False)):
+            raise InputError(
+                f"{own!r} only accumulates (no rate of {model.name} depends on it), so {name!r} has no value; "
+                "ask for the endemic value of an output that gives its rate"
+            )
+
+
+def _most_infected(search: Search) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's endemic state, and whether it is the disease-free one. Harder samples get more starts."""
+    roots = search.roots(search.ladder(_FIRST_LEVELS))
+    best, total = roots[0], roots[0].sum(axis=1)
+    plain = same_root(roots[0], roots[1]) & same_root(roots[0], roots[2]) & (total < 4 * search.size)
+    plain &= (best[:, search.infected] > 0).all(axis=1) & bool(search.flat.model.infected)
+    if (rows := np.flatnonzero(plain)).size:
+        plain[rows] = search.select(rows).stable(best[rows])
+    disease_free = np.zeros(len(search), bool)
+    hard = np.flatnonzero(~plain)
+    for part in search.flat.select(hard).blocks(16) if hard.size else ():
+        rows = hard[part]
+        best[rows], disease_free[rows] = _thoroughly(search.select(rows), roots[:, rows])
+    return best, disease_free
+
+
+def _thoroughly(search: Search, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    healthy, model = search.flat.disease_free(), search.flat.model
+    # The largest roots may lie beyond everyone infected, so they say nothing of the population's size.
+    search = search.resized(np.fmax(healthy.sum(axis=1), np.fmin.reduce(roots.sum(axis=2), axis=0)))
+    starts = search.ladder(_MORE_LEVELS)
+    if len(infection_groups(model)) > 1:
+        starts = np.concatenate([starts, search.scatter(_SCATTERED_STARTS, seed=0)])
+    roots = np.concatenate([roots, search.roots(starts)])
+    best, recovers = _best_stable(search, roots), search.stable(healthy, _NEUTRAL)
+    # An unstable root, or an unstable disease-free state, hints at a stable root that was missed.
+    missed = np.isnan(best[:, 0]) & (~recovers | ~np.isnan(roots[:, :, 0]).all(axis=0))
+    if (rows := np.flatnonzero(missed)).size:
+        rest = search.select(rows)
+        best[rows] = _best_stable(rest, rest.roots(rest.scatter(_SCATTERED_STARTS, seed=1)))
+    if (rows := np.flatnonzero(np.isnan(best[:, 0]) & ~recovers)).size:
+        rest = search.select(rows)
+        best[rows] = _best_stable(rest, rest.roots(rest.settled()))
+    disease_free = np.isnan(best[:, 0]) & recovers
+    return np.where(disease_free[:, None], healthy, best), disease_free
+
+
+def _best_stable(search: Search, roots: np.ndarray) -> np.ndarray:
+    """Of each sample's roots, the stable one with most infection, or NaN."""
+    best, ranked = np.full(roots.shape[1:], np.nan), bool(search.flat.model.infected)
+    infection = np.nan_to_num(roots[:, :, search.infected].sum(axis=2), nan=-1)
+    while (rows := np.flatnonzero(infection.max(axis=0) >= 0)).size:
+        top, part = roots[infection[:, rows].argmax(axis=0), rows], search.select(rows)
+        infection[:, rows] = np.where(same_root(roots[:, rows], top), -1, infection[:, rows])
+        if (good := np.flatnonzero(part.stable(top))).size:
+            good = good[part.select(good).attainable(top[good])]
+        if not np.isnan(best[rows[good]]).all():
+            raise InputError(
+                f"{search.flat.model.name} has several stable equilibria; give Model infected=[...], "
+                "so that the one with most infection can be chosen"
+            )
+        best[rows[good]] = top[good]
+        if ranked:
+            infection[:, rows[good]] = -1
+    return best

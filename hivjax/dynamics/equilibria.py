@@ -1,0 +1,154 @@
+"""`hj.equilibria`: the disease-free state and the endemic ones, with their stability."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from hivjax.dynamics.disease_free import require_autonomous
+from hivjax.dynamics.flat import FlatModel, infected_mask, require_searchable
+from hivjax.dynamics.search import Search, same_root, searches
+from hivjax.dynamics.small_matrices import ROUND_OFF, eigenvalues
+from hivjax.engine.options import read_options
+from hivjax.errors import InputError, require_memory, warn, whole_number
+from hivjax.inputs import Inputs, is_traced, read_inputs
+from hivjax.model import Model, axes_of
+from hivjax.version import __version__
+
+MAX_STARTS = 100_000
+
+_LEVELS = np.concatenate([np.geomspace(1e-6, 3, 20), np.geomspace(10, 1e9, 9)])
+_SINGULAR = 1e-11  # of the largest eigenvalue
+_MOST_SINGULAR = 4  # more singular roots than this are points of a continuum
+
+
+class Spectrum(NamedTuple):
+    eigenvalues: np.ndarray  # [equilibrium, eigenvalue], leading first; NaN where one has fewer than another
+    stable: np.ndarray
+    isolated: np.ndarray
+
+
+def equilibria(model: Model, parameters: Any = None, *, starts: int = 512, seed: int = 0, **solver: Any) -> xr.Dataset:
+    """The disease-free state and every non-negative endemic equilibrium that Newton's method finds from `starts` points.
+
+    Returns a Dataset with the dimension `equilibrium`, least infection first: the states and outputs, `stable`,
+    `growth_rate` (the largest real part of an eigenvalue), `eigenvalues`, `disease_free` and `isolated`.
+    Conserved totals keep their starting values, and their zero eigenvalues are left out. A state that only
+    accumulates, such as cumulative cases, is NaN where infection persists.
+    """
+    flat = FlatModel.of(read_single(model, parameters, "equilibria"), read_options(solver))
+    starts, seed = whole_number("starts", starts), whole_number("seed", seed, 0)
+    if starts > MAX_STARTS:
+        raise InputError(f"starts must be at most {MAX_STARTS:,}, not {starts:,}")
+    count = len(infected_mask(model))
+    require_memory(8.0 * starts * count * (count + 8), f"a search from {starts:,} starts", "use fewer starts")
+    with np.errstate(all="ignore"):
+        search = next(searches(flat))[1]
+        healthy = flat.disease_free()
+        roots, continuum = endemic_roots(search.resized(healthy.sum(axis=1)), starts, seed)
+        y = np.concatenate([healthy[np.isfinite(healthy).all(axis=1)], roots])
+        if not len(y):
+            raise InputError(
+                f"no non-negative equilibrium of {model.name} was found at these parameters; "
+                "its states may grow without bound, or the search may need more starts"
+            )
+        variables = describe(search.select(np.zeros(len(y), int)), y, "equilibrium")
+    if continuum:
+        warn(f"the equilibria of {model.name} form a continuum, of which only a few are listed (see `isolated`)")
+    attributes = dict(model=model.name, version=__version__, seed=seed, starts=starts)
+    attributes |= dict(backend="+".join(sorted(flat.backends)), time_unit=model.time_unit or "")
+    return xr.Dataset(variables, attrs=attributes)
+
+
+def read_single(model: Model, parameters: Any, call: str) -> Inputs:
+    """One set of parameters for a model whose equilibria can be sought."""
+    inputs = read_inputs(model, parameters)
+    if inputs.size is not None:
+        raise InputError(
+            f"{call} takes one set of parameters, but {next(iter(inputs.varied))!r} is a batch; "
+            "for many endemic states use hj.simulate(model, parameters=..., outputs=['endemic.<name>'])"
+        )
+    if is_traced(inputs.changes):
+        raise InputError(f"JAX cannot trace {call}; use hj.solve(model, parameters=..., outputs=['endemic.<name>'])")
+    require_autonomous(model)
+    require_searchable(model)
+    return inputs
+
+
+def endemic_roots(search: Search, starts: int, seed: int) -> tuple[np.ndarray, bool]:
+    """The distinct roots of one sample, least infection first, and whether a continuum of them was cut short."""
+    reached = search.roots(np.concatenate([search.ladder(_LEVELS), search.scatter(starts, seed)]))[:, 0]
+    roots = distinct(reached)
+    if not len(roots) and search.flat.model.infected and not search.stable(search.flat.disease_free(), _SINGULAR)[0]:
+        roots = distinct(search.roots(search.settled())[:, 0])
+    if not len(roots):
+        return roots, False
+    each = search.select(np.zeros(len(roots), int))
+    sizes = np.abs(eigenvalues(each.jacobian(roots)))
+    kept, singular = each.attainable(roots), sizes.min(axis=1) <= _SINGULAR * sizes.max(axis=1)
+    if (continuum := (members := np.flatnonzero(kept & singular)).size > _MOST_SINGULAR):
+        kept[members[1:-1]] = False
+    roots = roots[kept]
+    return roots[np.argsort(roots[:, search.infected].sum(axis=1), kind="stable")], continuum
+
+
+def distinct(roots: np.ndarray) -> np.ndarray:
+    roots, kept = roots[np.isfinite(roots).all(axis=1)], []
+    while len(roots):
+        kept.append(roots[0])
+        roots = roots[~same_root(roots, roots[0])]
+    return np.array(kept).reshape(-1, roots.shape[1])
+
+
+def spectrum(search: Search, y: np.ndarray) -> Spectrum:
+    """Eigenvalues of the full Jacobian, less the zeros of totals, accumulators and lines of disease-free states."""
+    infected, jacobians = infected_mask(search.flat.model), search.jacobian(y)
+    free = ~search.laws.pinned if search.laws else np.ones(y.shape, bool)
+    values, isolated = np.full((len(y), max(free.sum(axis=1).max(), 1)), np.nan, complex), np.ones(len(y), bool)
+    for i, jacobian in enumerate(jacobians):
+        # Without infection the Jacobian is block triangular, and the two blocks' zeros mean different things.
+        healthy = infected.any() and not y[i, infected].any() and not jacobian[np.ix_(infected, ~infected)].any()
+        blocks = (free[i] & infected, free[i] & ~infected) if healthy else (free[i], free[i] & False)
+        first, second = (eigenvalues(jacobian[np.ix_(block, block)][None])[0] for block in blocks)
+        largest = np.abs([0, *first, *second]).max()
+        own = np.sort([*first, *second[~(np.abs(second) <= ROUND_OFF * largest)]])[::-1]
+        values[i, : len(own)] = own
+        isolated[i] = not (np.abs(second if healthy else first) <= ROUND_OFF * largest).any()
+    largest = np.fmax.reduce(np.abs(values), axis=1)
+    return Spectrum(values, values[:, 0].real < -ROUND_OFF * largest, isolated)
+
+
+def describe(search: Search, y: np.ndarray, dim: str) -> dict[str, xr.Variable]:
+    """The variables of a result about the equilibria `y`, one for each sample of `search`."""
+    model, found = search.flat.model, spectrum(search, y)
+    disease_free = ~y[:, search.infected].any(axis=1) & bool(model.infected)
+    if search.laws:
+        still = disease_free[:, None] & (search.flat.at(y)["/rates"] == 0)
+        y = np.where(search.laws.accumulates & ~still, np.nan, y)
+    per_time = dict(units=f"per {model.time_unit}") if model.time_unit else {}
+    return joined(
+        labelled(model, search.flat.values(y), dim),
+        stable=xr.Variable(dim, found.stable),
+        growth_rate=xr.Variable(dim, found.eigenvalues[:, 0].real, per_time),
+        eigenvalues=xr.Variable((dim, "eigenvalue"), found.eigenvalues, per_time),
+        disease_free=xr.Variable(dim, disease_free),
+        isolated=xr.Variable(dim, found.isolated),
+    )
+
+
+def labelled(model: Model, values: Mapping[str, np.ndarray], *dims: str, prefix: str = "") -> dict[str, xr.Variable]:
+    """States or outputs as variables with `dims` before their own axes."""
+    return {
+        prefix + name: xr.Variable(
+            (*dims, *axes_of(model, name)), np.array(value), dict(units=model.units[name]) if name in model.units else {}
+        )
+        for name, value in values.items()
+    }
+
+
+def joined(variables: dict[str, xr.Variable], **own: xr.Variable) -> dict[str, xr.Variable]:
+    """`variables`, which have the modeller's names, with a result's own."""
+    for name in {*own, *(dim for variable in own.values() for dim in variable.dims)} & set(variables):
+        raise InputError(f"this result uses the name {name!r}; give that state, parameter or output another name")
+    return variables | own

@@ -1,0 +1,161 @@
+"""Where the search for equilibria starts, and which of the roots that it reaches count."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from hivjax.dynamics.conservation import Laws, find_laws, generic_points, may_have_laws
+from hivjax.dynamics.flat import FlatModel, infected_mask, state_count
+from hivjax.dynamics.newton import find_roots
+from hivjax.dynamics.small_matrices import ROUND_OFF, grows_slower_than
+from hivjax.engine.binding import problem_for
+from hivjax.engine.integrate import integrate
+from hivjax.engine.options import Options
+from hivjax.inputs import Inputs
+from hivjax.model import Model, cached
+from hivjax.values import INITIAL, START_TIME
+
+SAME_ROOT = 1e-6  # relative, in every state
+
+_RAY = np.concatenate([np.linspace(0.95, 0.3, 14), np.geomspace(0.25, 1e-4, 18)])
+_FOR_EVER = 1e9
+_SETTLING_STEPS = 3000
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """Samples that all have laws of conservation, or all have none. Sets of states are [start, sample, state]."""
+
+    flat: FlatModel
+    start: np.ndarray
+    size: np.ndarray  # a guess at the whole population: at least 1, since states may be shares
+    laws: Laws | None
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    @functools.cached_property
+    def infected(self) -> np.ndarray:
+        """The states whose total a start sets: all of them, in a model that names none as infected."""
+        mask = infected_mask(self.flat.model)
+        return mask if mask.any() else ~mask
+
+    def select(self, rows: np.ndarray | slice) -> "Search":
+        laws = self.laws and self.laws.select(rows)
+        return Search(self.flat.select(rows), self.start[rows], self.size[rows], laws)
+
+    def resized(self, size: np.ndarray) -> "Search":
+        return dataclasses.replace(self, size=np.fmax(self.size, size))
+
+    def ladder(self, levels: np.ndarray) -> np.ndarray:
+        """Starts whose infection is these multiples of the population, spread evenly."""
+        count = len(self.infected)
+        starts = np.empty((count, len(levels), len(self)))
+        for state, infected in enumerate(self.infected):
+            own = np.maximum(self.start[:, state], 0.1 / count * self.size)
+            starts[state] = np.outer(levels / self.infected.sum(), self.size) if infected else own
+        return starts.transpose(1, 2, 0)
+
+    def scatter(self, count: int, seed: int) -> np.ndarray:
+        """Random starts over many orders of magnitude, half of them with some groups free of infection."""
+        random, shape = np.random.default_rng(seed), (count, 1, len(self.infected))
+        levels = 10 ** np.where(random.random(count) < 0.85, random.triangular(-6, 0, 0.5, count), random.uniform(0, 8, count))
+        spread = 10 ** (random.uniform(-1, 0.3, shape) * random.choice([0.5, 1, 4], (count, 1, 1)))
+        # Some starts take each state's size from its own starting value, for states in different units.
+        own = np.where(random.random((count, 1, 1)) < 0.25, generic_points(self.start)[0], 0)
+        starts = np.where(own > 0, own * np.where(self.infected, 100 * levels[:, None, None], 1), self.ladder(levels))
+        groups = infection_groups(self.flat.model)
+        chosen = random.random((count, len(groups))) < random.uniform(0.1, 0.9, (count, 1))
+        chosen[np.arange(count), np.arange(count) // 2 % len(groups)] |= bool(self.flat.model.infected)
+        present = (chosen @ groups) | ~self.infected | (np.arange(count) % 2 == 0)[:, None]
+        return starts * spread * present[:, None, :]
+
+    def settled(self) -> np.ndarray:
+        """One start: where a very long run from a little infection in every state ends. NaN if it never rests."""
+        model, arrays = self.flat.model, self.flat.arrays
+        seeded, first = self.ladder(np.array([0.01]))[0], 0
+        arrays = {key: value for key, value in arrays.items() if not key.startswith(INITIAL) or "[" not in key}
+        for name in model.states:
+            last = first + int(np.prod(model.shapes[name]))
+            arrays[INITIAL + name], first = seeded[:, first:last].reshape(-1, *model.shapes[name]), last
+        arrays[START_TIME] = np.zeros(len(self))
+        shared = frozenset(key for key in self.flat.shared if not key.startswith(INITIAL))
+        options = dataclasses.replace(
+            self.flat.options, solver="rosenbrock", rtol=1e-5, atol=1e-12, max_steps=_SETTLING_STEPS
+        )
+        problem = problem_for(model, arrays, shared, model.states)
+        ends = integrate(problem, np.array([0.0, _FOR_EVER]), arrays, options, 0.0).values
+        return np.maximum(np.concatenate([ends[name][:, -1].reshape(len(self), -1) for name in model.states], 1), 0)[None]
+
+    def roots(self, starts: np.ndarray) -> np.ndarray:
+        """The root that each start reaches, or NaN."""
+        every = self.select(np.tile(np.arange(len(self)), len(starts))) if len(starts) > 1 else self
+        flat_starts = starts.reshape(-1, starts.shape[2])
+        parts = [
+            find_roots(part.flat, flat_starts[rows], part.size, part.laws)
+            for rows in every.flat.blocks()
+            for part in [every.select(rows)]
+        ]
+        return (np.concatenate(parts) if parts[1:] else parts[0]).reshape(starts.shape)
+
+    def jacobian(self, y: np.ndarray) -> np.ndarray:
+        """At each sample's `y`, without the neutral directions of totals and accumulators."""
+        jacobian = self.flat.at(y)["/jacobian"]
+        return self.laws.restrict(jacobian) if self.laws else jacobian
+
+    def stable(self, y: np.ndarray, share: float = -ROUND_OFF) -> np.ndarray:
+        return grows_slower_than(self.jacobian(y), share, self.flat.options)
+
+    def attainable(self, y: np.ndarray) -> np.ndarray:
+        """False if infection could grow to `y` only past a point where new infections are negative.
+
+        Where the susceptible are what is left of a total, the equations can have roots with more than everyone infected.
+        """
+        if self.flat.model.new_infections is None or not self.flat.model.infected:
+            return np.ones(len(y), bool)
+        lowest = np.zeros(len(y))
+        for share in _RAY:
+            lowest = np.fmin(lowest, self.flat.at(np.where(self.infected, share * y, y))["/inflow"])
+        return lowest >= 0
+
+
+def searches(flat: FlatModel) -> Iterator[tuple[np.ndarray, Search]]:
+    """The samples in at most two groups, each with its rows."""
+    start = flat.start()
+    whole = Search(flat, start, np.maximum(np.abs(start).sum(axis=1), 1.0), None)
+    lawful = may_have_laws(flat, start)
+    if (suspects := np.flatnonzero(lawful)).size:
+        laws = find_laws(flat.select(suspects), start[suspects])
+        lawful[suspects] = confirmed = laws.pinned.any(axis=1)
+        if (rows := suspects[confirmed]).size:
+            laws = laws.select(confirmed)
+            size = np.maximum(np.abs(start[rows] * ~laws.accumulates).sum(axis=1), 1.0)
+            yield rows, Search(flat.select(rows), start[rows], size, laws)
+    if (rows := np.flatnonzero(~lawful)).size:
+        yield rows, whole.select(rows) if lawful.any() else whole
+
+
+def same_root(first: np.ndarray, second: np.ndarray, tolerance: float = SAME_ROOT) -> np.ndarray:
+    return (np.abs(first - second) <= tolerance * (np.abs(first) + np.abs(second))).all(axis=-1)
+
+
+def infection_groups(model: Model) -> np.ndarray:
+    """The distinct sets of states that one new infection can lead to, as [group, state]."""
+    return cached(model, "infection groups", lambda: _groups(model))
+
+
+def _groups(model: Model) -> np.ndarray:
+    infected, reach = infected_mask(model), np.eye(state_count(model), dtype=bool)
+    if not infected.any():
+        return reach
+    flat = FlatModel.of(Inputs(model, {}, {}), Options())
+    healthy = generic_points(flat.start())[1] * ~infected
+    reach |= (flat.at(healthy)["/jacobian"][0].T != 0) & infected
+    while ((further := reach @ reach) != reach).any():
+        reach = further
+    groups = np.unique(reach[infected], axis=0)
+    # A last stage that infects nobody, such as AIDS in many models, cannot keep itself going.
+    passing = np.array([(groups[i] <= groups).all(axis=1).sum() > 1 and group.sum() == 1 for i, group in enumerate(groups)])
+    return groups[~passing]
