@@ -1,4 +1,4 @@
-"""Feeds a compiled JAX function chunks of one size, and gathers what it returns."""
+"""Feeds a compiled JAX function chunks of one size on every local device, and gathers what it returns."""
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -20,11 +20,11 @@ def map_chunks(
     advance: Callable[[float], None] = lambda amount: None,
 ) -> Any:
     """`function` over all samples, as a pytree of NumPy arrays. The last chunk repeats the last sample."""
-    size = count_samples(inputs, shared)
+    size, devices = count_samples(inputs, shared), jax.local_devices()
 
     def compute(start: int) -> Any:
         rows = np.minimum(np.arange(start, start + chunk_size), size - 1)
-        with jax.core.eval_context():
+        with jax.core.eval_context(), jax.default_device(devices[start // chunk_size % len(devices)]):
             return jax.tree.map(
                 lambda part: np.asarray(part)[: size - start], function(select_samples(inputs, shared, rows))
             )
@@ -38,7 +38,9 @@ def map_chunks(
         return min(chunk_size, size - start)
 
     advance(keep(0, first))
-    pool = ThreadPoolExecutor(options.thread_count)
+    # Two threads keep an accelerator busy: one fetches results while the other's chunk runs.
+    workers = max(options.thread_count, len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    pool = ThreadPoolExecutor(workers)
     try:
         for done in pool.map(lambda start: keep(start, compute(start)), range(chunk_size, size, chunk_size)):
             advance(done)

@@ -12,6 +12,7 @@ EPSILON = 2.0**-52
 # is on the intended side however the model rounds the jump's time.
 JUMP_GAP = 256 * EPSILON
 RUNNING = -2.0
+_TINY = 1e-37  # near the least float32
 
 SAFETY = 0.9
 EXPONENT = -0.25 / ORDER  # of the summed error terms
@@ -19,10 +20,14 @@ _LEAST_FACTOR, _MOST_FACTOR = 0.2, 8.0
 _STRETCH = 1.05  # a step may grow this much to land on a stop, which saves a sliver of a step
 
 
+def _epsilon(time: Any) -> float:
+    return 2.0**-23 if getattr(time, "dtype", None) == "float32" else EPSILON
+
+
 def interval(xp: Any, start: Any, last_time: Any) -> tuple[Any, Any]:
     """Where a run ends, and its gap around jumps. A run of no length gets a sliver, so that it is no special case."""
     gap = xp.maximum(abs(start), abs(last_time)) * JUMP_GAP
-    return xp.where(last_time > start + gap * 4.0, last_time, start + xp.maximum(abs(start), 1.0) * 1e-9), gap
+    return xp.where(last_time > start + gap * 4.0, last_time, start + xp.maximum(abs(start), 1.0) * (2**12 * _epsilon(start))), gap
 
 
 def error_term(errors: Iterable[Any], inverse_tolerance: Any) -> Any:
@@ -42,10 +47,10 @@ def error_limit(states: int) -> float:
 
 def first_step(xp: Any, size_squared: Any, slope_squared: Any, start: Any, end: Any) -> Any:
     """A guess from the squared norms of the state and its slope. NaN if either is NaN."""
-    guess, span = 0.05 * xp.sqrt(size_squared / (slope_squared + 1e-300)), end - start
+    guess, span = 0.05 * xp.sqrt(size_squared / (slope_squared + _TINY)), end - start
     bounded = xp.where(guess > span * 1e-6, xp.minimum(guess, span * 1e-2), span * 1e-6)
     known = size_squared + slope_squared >= 0.0
-    return xp.where(known, xp.maximum(bounded, abs(start) * (64 * EPSILON)), math.nan)
+    return xp.where(known, xp.maximum(bounded, abs(start) * (64 * _epsilon(start))), math.nan)
 
 
 def next_jump(xp: Any, jumps: Iterable[Any], t: Any, gap: Any) -> Any:
@@ -68,7 +73,7 @@ def next_proposal(xp: Any, h: Any, proposal: Any, power: Any, accepted: Any, lan
 
 
 def status_after(xp: Any, t: Any, proposal: Any, finished: Any, finite: Any, out_of_steps: Any) -> Any:
-    vanishing = ~(proposal > abs(t) * (4 * EPSILON) + 1e-100)
+    vanishing = ~(proposal > abs(t) * (4 * _epsilon(t)) + _TINY)
     failure = xp.where(finite, float(Status.VANISHING_STEP), float(Status.NOT_FINITE))
     going = xp.where(vanishing, failure, xp.where(out_of_steps, float(Status.STEP_LIMIT), RUNNING))
     return xp.where(finished, float(Status.SUCCESS), going)

@@ -15,9 +15,14 @@ from hivjax.engine.problem import Arrays, Problem, Solved
 from hivjax.engine.scalar.equations import equations_of, remembered
 from hivjax.engine.scalar.graph import Unsupported
 from hivjax.engine.simd.machine import COMPILING
+from hivjax.errors import InputError
 
 # Up to this many states are kept as separate scalars. More take XLA too long to compile.
 SCALAR_STATES = 12
+_CACHED_NUMBERS = 32768
+_ASSUMED_DEVICE_BYTES = 4e9
+_COPIES = 4  # of its working arrays that XLA may hold for a sample
+_MOST_PER_DEVICE_CHUNK = 65536
 
 
 def run_batch(
@@ -28,13 +33,19 @@ def run_batch(
     options: Options,
     advance: Callable[[float], None],
 ) -> Solved:
+    if problem.jumps and options.dtype == "float32":
+        raise InputError("float32 cannot place the times of jumps accurately; leave out dtype for this model")
     with COMPILING:
         function = remembered(problem.compiled, ("diffrax", method), lambda: jax.jit(chunk_function(problem, method)))
     tolerances = float(options.rtol), float(options.atol), options.max_steps
-    size = _chunk_size(problem, method)
-    return Solved(
-        *map_chunks(lambda chunk: function(chunk, times, tolerances), inputs, problem.shared, size, options, advance)
-    )
+
+    def run(chunk: Arrays) -> Any:
+        with jax.enable_x64(options.dtype == "float64"):
+            return function(chunk, times, tolerances)
+
+    size = chunk_size(problem, method, len(times), jax.local_devices()[0])
+    values, status, steps = map_chunks(run, inputs, problem.shared, size, options, advance)
+    return Solved({name: value.astype(float, copy=False) for name, value in values.items()}, status, steps)
 
 
 def chunk_function(problem: Problem, method: str) -> Callable[..., Any]:
@@ -60,8 +71,14 @@ def _structure(problem: Problem, method: str) -> Structure:
     return Structure(tuple(equations.needed), tuple(equations.pattern) if method == "rosenbrock" else ())
 
 
-def _chunk_size(problem: Problem, method: str) -> int:
-    """A chunk stays in the cache, and one hard sample holds up only its own."""
+def chunk_size(problem: Problem, method: str, time_count: int, device: Any) -> int:
+    """On a CPU a chunk stays in the cache, and a hard sample holds up only its own. Elsewhere it fills the device."""
     size = problem.state_count
     numbers = size * size if method == "rosenbrock" and size > SCALAR_STATES else 8 * size
-    return int(np.clip(2 ** int(np.log2(32768 / numbers)), 1, 256))
+    if device.platform == "cpu":
+        return int(np.clip(2 ** int(np.log2(_CACHED_NUMBERS / numbers)), 1, 256))
+    outputs = jax.eval_shape(lambda inputs: problem.observe(0.0, problem.start(inputs), inputs), problem.defaults)
+    kept = sum(leaf.size for leaf in jax.tree.leaves(outputs))
+    memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
+    per_sample = 8 * _COPIES * (numbers + time_count * (size + kept))
+    return int(np.clip(2 ** int(np.log2(memory / 4 / per_sample)), 1, _MOST_PER_DEVICE_CHUNK))

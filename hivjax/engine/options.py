@@ -12,7 +12,9 @@ from hivjax.errors import InputError, unknown_name, warn, whole_number
 
 SOLVERS = ("auto", "explicit", "rosenbrock")
 BACKENDS = ("auto", "simd", "diffrax")
+DTYPES = ("float64", "float32")
 TIGHTEST_RTOL = 1e-14
+FLOAT32_RTOL = 1e-4  # the default there: round-off swamps a much tighter one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Options:
     solver: str = "auto"
     threads: int | None = None
     backend: str = "auto"
+    dtype: str = "float64"
 
     def __post_init__(self) -> None:
         if not (isinstance(self.rtol, numbers.Real) and TIGHTEST_RTOL <= self.rtol < 1):
@@ -32,13 +35,15 @@ class Options:
         object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps))
         if self.threads is not None:
             object.__setattr__(self, "threads", whole_number("threads", self.threads))
-        for kind, choice, known in (("solver", self.solver, SOLVERS), ("backend", self.backend, BACKENDS)):
-            if choice not in known:
+        for kind, choice, known in (("solver", self.solver, SOLVERS), ("backend", self.backend, BACKENDS), ("dtype", self.dtype, DTYPES)):
+            if not isinstance(choice, str) or choice not in known:
                 raise InputError(unknown_name(kind, choice, known))
+        if self.dtype == "float32" and self.backend == "simd":
+            raise InputError("the SIMD back end computes in float64; leave out dtype, or use backend='diffrax'")
 
     @property
     def wants_simd(self) -> bool:
-        return self.backend == "simd" or (self.backend == "auto" and jax.default_backend() == "cpu")
+        return self.backend == "simd" or (self.backend == "auto" and self.dtype == "float64" and jax.default_backend() == "cpu")
 
     def fall_back(self, reason: Exception) -> str:
         """Why a model ran on diffrax, for the result. Someone who asked for SIMD by name is also warned."""
@@ -59,4 +64,5 @@ def read_options(keywords: Mapping[str, Any]) -> Options:
     for name in keywords:
         if name not in known:
             raise InputError(unknown_name("keyword", name, known))
-    return Options(**{name: value for name, value in keywords.items() if value is not None})
+    given = {name: value for name, value in keywords.items() if value is not None}
+    return Options(**(dict(rtol=FLOAT32_RTOL) | given if given.get("dtype") == "float32" else given))

@@ -54,6 +54,8 @@ def solve(
         raise InputError(
             "JAX cannot trace the SIMD back end; leave out backend=, or use hj.simulate or hj.elasticities"
         )
+    if options.dtype != "float64":
+        raise InputError("hj.solve computes in float64 under a JAX trace; leave out dtype, or use hj.simulate")
     if solver.get("max_steps") is None:
         options = dataclasses.replace(options, max_steps=DIFFERENTIABLE_MAX_STEPS)
 
