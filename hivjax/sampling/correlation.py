@@ -52,15 +52,15 @@ class Copula:
                 "listed counts as 0); weaken them, or list the pairs that they imply"
             ) from None
 
-    def apply(self, unit: list[np.ndarray]) -> list[np.ndarray]:
+    def apply(self, unit: np.ndarray) -> None:
+        """Correlate `unit`, as [input, row], in place."""
         if not self.columns:
-            return unit
+            return
         from scipy.special import ndtr, ndtri
 
-        scores, result = [ndtri(unit[column]) for column in self.columns], list(unit)
+        scores = [ndtri(unit[column]) for column in self.columns]
         for column, weights in zip(self.columns, self.factor, strict=True):
             if np.count_nonzero(weights) > 1:  # else the column keeps its exact strata
                 # A matrix product would round differently for different numbers of rows.
                 mixed = sum(weight * score for weight, score in zip(weights, scores, strict=True) if weight)
-                result[column] = np.clip(ndtr(mixed), _EDGE, 1 - _EDGE)
-        return result
+                unit[column] = np.clip(ndtr(mixed), _EDGE, 1 - _EDGE)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -45,11 +45,13 @@ class Domain:
 
     def values(self, unit: np.ndarray) -> Columns:
         """Points of the unit cube, as [row, input], through each input's quantile function."""
-        return self.from_columns(list(np.ascontiguousarray(np.transpose(unit))))
+        return self.in_place(np.array(np.transpose(unit), float, order="C"))
 
-    def from_columns(self, unit: Sequence[np.ndarray]) -> Columns:
-        columns = zip(self.space.items(), unit, strict=True)
-        return {name: self.within_range(name, item.ppf(column)) for (name, item), column in columns}
+    def in_place(self, unit: np.ndarray) -> Columns:
+        """Overwrite points of the unit cube, as [input, row], with their values."""
+        for (name, item), column in zip(self.space.items(), unit, strict=True):
+            column[:] = self.within_range(name, item.ppf(column))
+        return dict(zip(self.names, unit, strict=True))
 
     def within_range(self, name: str, values: np.ndarray) -> np.ndarray:
         """`values` without any round-off that leaves the parameter's allowed range."""
@@ -57,8 +59,9 @@ class Domain:
 
     def draw(self, key: int, rows: np.ndarray, draws: np.ndarray) -> Columns:
         """Independent draws with the space's correlations: one for each pair of a row and a draw's number."""
-        unit = [keyed.uniform(keyed.derive_key(key, column), rows, draws) for column in range(len(self.names))]
-        return self.from_columns(self.space.copula.apply(unit))
+        unit = np.array([keyed.uniform(keyed.derive_key(key, j), rows, draws) for j in range(len(self.names))])
+        self.space.copula.apply(unit)
+        return self.in_place(unit)
 
     def bind(self, changes: Mapping[str, Any]) -> Values:
         """The `p` of one run, with `changes` on top of the call's parameters."""
@@ -162,7 +165,7 @@ class Domain:
             upper = rows >> column & 1 if 2**count <= _PROBES else keyed.uniform(column, rows, rows) > 0.5
             low, high = (_CORNER if math.isfinite(end) else _OPEN_CORNER for end in item.support())
             unit.append(np.where(upper, 1 - high, low))
-        return self.from_columns(unit)
+        return self.in_place(np.array(unit))
 
 
 def design_domain(space: Any, model: Any, parameters: Any) -> Domain:

@@ -35,12 +35,12 @@ class Hypercube:
         table = np.empty((len(self._keys), stop - start))
         for first in range(start, stop, _BLOCK):
             rows = np.arange(first, min(first + _BLOCK, stop))
-            halves = self._strata.split(rows)
-            unit = self.domain.space.copula.apply([self._strata.points(key, *halves) for key in self._keys])
-            values = self.domain.from_columns(unit)
+            block = table[:, first - start :][:, : len(rows)]
+            self._strata.fill(block, self._keys, rows)
+            self.domain.space.copula.apply(block)
+            values = self.domain.in_place(block)
             if self.domain.constrained:
                 self._redraw(rows, values)
-            np.stack(list(values.values()), out=table[:, first - start :][:, : len(rows)])
         return dict(zip(self.domain.names, table, strict=True))
 
     def _redraw(self, rows: np.ndarray, values: Columns) -> None:

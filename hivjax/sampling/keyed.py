@@ -5,6 +5,7 @@ Changing any constant in this file changes every user's designs.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -49,24 +50,20 @@ class Strata:
         self._height = -(-n >> self._low_bits)
         self._place_bits = min(31, 48 - n.bit_length())  # so that rounding never crosses into the next stratum
 
-    def split(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Row numbers as the two 32-bit halves that `points` takes; NumPy is twice as quick on those."""
-        return (rows >> self._low_bits).astype(np.uint32), (rows & (2**self._low_bits - 1)).astype(np.uint32)
-
-    def points(self, key: int, high: np.ndarray, low: np.ndarray) -> np.ndarray:
-        if self.n <= _SORTED_ROWS:
-            point = _sorted_permutation(key, self.n)[(high << self._low_bits) | low]
-        else:
-            point = self._permute(key, high, low)
-        first, second = _round_keys(key)[4:]
-        place = _scramble(_scramble(high, first) + low, second)
-        place >>= 32 - self._place_bits
-        fraction = place.view(np.int32).astype(float)
-        fraction += 0.5
-        fraction *= 2.0**-self._place_bits
-        point += fraction
-        point /= self.n
-        return point
+    def fill(self, unit: np.ndarray, keys: Sequence[int], rows: np.ndarray) -> None:
+        """Write the points of `rows` into `unit`, as [key, row]."""
+        # NumPy is twice as quick on 32-bit halves.
+        high, low = (rows >> self._low_bits).astype(np.uint32), (rows & (2**self._low_bits - 1)).astype(np.uint32)
+        noise = _mix(rows.astype(np.uint64) * _GOLDEN).astype(np.uint32)
+        for points, key in zip(unit, keys, strict=True):
+            place = _scramble(noise, _round_keys(key)[4])
+            place >>= 32 - self._place_bits
+            place |= 1  # never on a stratum's edge
+            np.multiply(place.view(np.int32), 2.0**-self._place_bits, out=points)
+            points += (
+                _sorted_permutation(key, self.n)[rows] if self.n <= _SORTED_ROWS else self._permute(key, high, low)
+            )
+            points /= self.n
 
     def _permute(self, key: int, high: np.ndarray, low: np.ndarray) -> np.ndarray:
         keys = _round_keys(key)
@@ -75,13 +72,12 @@ class Strata:
             change >>= 32 - self._low_bits
             low = np.bitwise_xor(change, low, out=change)
             total = _scramble(low, high_key)
-            total >>= 1
+            total >>= 4
             total += high
             whole = total // self._height  # NumPy has vector code for // and none for %
             whole *= self._height
             high = np.subtract(total, whole, out=total)
-        stratum = high.view(np.int32).astype(float)
-        stratum *= 2.0**self._low_bits
+        stratum = high.view(np.int32) * 2.0**self._low_bits
         stratum += low.view(np.int32)
         if (outside := np.flatnonzero(stratum >= self.n)).size:
             stratum[outside] = self._permute(key, high[outside], low[outside])
@@ -95,21 +91,18 @@ def _mix(x: Any) -> Any:
     return x ^ (x >> 31)
 
 
-def _scramble(x: np.ndarray, key: tuple[int, int]) -> np.ndarray:
+def _scramble(x: np.ndarray, key: int) -> np.ndarray:
     """A keyed 32-bit hash whose high bits are the best mixed."""
-    x = x ^ key[0]
+    x = x ^ key
     x *= 0x7FEB352D
     x ^= x >> 15
-    x += key[1]
     x *= 0x846CA68B
-    x ^= x >> 16
-    x *= 0x9E3779B1
     return x
 
 
 @functools.lru_cache(maxsize=4096)
-def _round_keys(key: int) -> tuple[tuple[int, int], ...]:
-    return tuple(divmod(derive_key(key, index), 2**32) for index in range(6))
+def _round_keys(key: int) -> tuple[int, ...]:
+    return tuple(derive_key(key, index) >> 32 for index in range(5))
 
 
 def _sorted_permutation(key: int, n: int) -> np.ndarray:
