@@ -18,6 +18,8 @@ from hivjax.inputs import initial_state
 from hivjax.model import Model, at_parameters, cached
 from hivjax.values import Values
 
+_MAX_SCALAR_STATES = 6
+
 
 def require_infected(model: Model) -> None:
     if not model.infected:
@@ -65,14 +67,14 @@ def settles_in_scalars(model: Model) -> bool:
 
 def _kind(model: Model) -> Any:
     pattern = dependence(model).uninfected
-    return kind_for(pattern, solves=2 * len(pattern) + 2)
+    return kind_for(pattern, solves=2 * len(pattern) + 2) if len(pattern) <= _MAX_SCALAR_STATES else Dense
 
 
 def _settled(model: Model, p: Values) -> tuple[Arrays, Any]:
     infected, uninfected, structure = infected_part(model), uninfected_part(model), dependence(model)
     rates, start, empty = flows(model, model.rates, p), _cured(model, p), infected.filled(0.0)
     # Linear rates are the same everywhere, so take them where no population is empty.
-    point = uninfected.named(1 + np.arange(uninfected.size) / 8) | empty
+    point = uninfected.named(jnp.asarray(1 + np.arange(uninfected.size) / 8)) | empty
     name = next(iter(empty))
     slopes = jax.jvp(lambda x: rates(point | {name: x})[name], (empty[name],), (jnp.ones_like(empty[name]),))[1]
     other_rate = jnp.max(jnp.where(jnp.isfinite(slopes), jnp.abs(slopes), 0.0))

@@ -8,6 +8,7 @@ R0 is the spectral radius of F V⁻¹, and only the states that receive new infe
 import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
@@ -65,9 +66,19 @@ def layout(model: Model) -> Layout:
         causes = structure.new.astype(np.float32) @ reachable(pattern).astype(np.float32) > 0
         blocks, kind = irreducible_blocks(causes[np.ix_(receiving, receiving)]), kind_for(pattern, len(receiving))
         unrolls = kind is not Dense and max(map(len, blocks)) <= MAX_UNROLLED and settles_in_scalars(model)
-        return Layout(receiving, blocks, kind, unrolls)
+        return Layout(receiving, blocks, kind if unrolls else Dense, unrolls)
 
     return cached(model, "next-generation layout", build)
+
+
+def r0_and_fault(model: Model, p: Values) -> tuple[jax.Array, jax.Array]:
+    """The part of `linearise` that most callers need, traced once per model."""
+
+    def compute(values: Arrays) -> tuple[jax.Array, jax.Array]:
+        found = linearise(model, Values(values))
+        return found.r0, found.fault
+
+    return cached(model, "R0 and fault", lambda: jax.jit(compute))(dict(vars(p)))
 
 
 def linearise(model: Model, p: Values) -> Linearisation:

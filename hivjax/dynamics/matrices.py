@@ -15,8 +15,8 @@ import numpy as np
 from hivjax.engine.elimination import Instruction, plan_elimination
 
 # Past these, tracing and compiling scalar code takes longer than it saves.
-_MAX_SPARSE_SIZE = 24
-_MAX_SPARSE_PRODUCTS = 1000
+_MAX_SPARSE_SIZE = 16
+_MAX_SPARSE_PRODUCTS = 400
 
 
 class Factors(NamedTuple):

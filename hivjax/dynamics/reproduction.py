@@ -10,7 +10,7 @@ import numpy as np
 
 from hivjax.dynamics.compartments import Part
 from hivjax.dynamics.disease_free import require_autonomous, require_infected
-from hivjax.dynamics.linearisation import Fault, layout, linearise
+from hivjax.dynamics.linearisation import Fault, layout, r0_and_fault
 from hivjax.dynamics.origins import nearby_parameters
 from hivjax.engine.binding import default_inputs, engine_inputs
 from hivjax.engine.evaluate import BatchFunction
@@ -133,8 +133,8 @@ def values(inputs: Inputs, options: Options) -> Runs:
 
     def compute(changes: Arrays) -> Arrays:
         p = bind(model, changes)
-        found, margins = linearise(model, p), [1.0, *constraint_margins(model, p).values()]
-        return dict(R0=found.r0, fault=found.fault, margin=jnp.min(jnp.array(margins)))
+        (value, fault), margins = r0_and_fault(model, p), [1.0, *constraint_margins(model, p).values()]
+        return dict(R0=value, fault=fault, margin=jnp.min(jnp.array(margins)))
 
     return run_batch(inputs, "R0", compute, options)
 
@@ -145,16 +145,15 @@ def gradients(inputs: Inputs, keys: tuple[str, ...], options: Options) -> tuple[
     names = dict.fromkeys(split_element(key)[0] for key in keys)
 
     def moved(offsets: Arrays, changes: Arrays) -> tuple[Any, Any]:
-        found = linearise(model, bind(model, changes | {OFFSET + name: offsets[name] for name in names}))
-        return found.r0, found.fault
+        return r0_and_fault(model, bind(model, changes | {OFFSET + name: offsets[name] for name in names}))
 
     def compute(changes: Arrays) -> Arrays:
         offsets = {name: jnp.zeros(shape_of(model, name)) for name in names}
         (value, fault), slopes = jax.value_and_grad(moved, has_aux=True)(offsets, changes)
         stacked = jnp.array([value_of(slopes, key) for key in keys], float)
         fault = jnp.where((fault == 0) & ~jnp.isfinite(stacked.sum()), float(Fault.NOT_FINITE), fault)
-        spoilt = jnp.where(fault == 0, 1.0, jnp.nan)
-        return dict(R0=value * spoilt, fault=fault, slopes=stacked * spoilt)
+        value, stacked = (jnp.where(fault == 0, part, jnp.nan) for part in (value, stacked))
+        return dict(R0=value, fault=fault, slopes=stacked)
 
     runs = run_batch(inputs, ("R0 gradient", keys), compute, options)
     return runs, runs.values.pop("slopes")
@@ -180,8 +179,8 @@ def run_batch(inputs: Inputs, label: Hashable, compute: Callable[[Arrays], Array
 
 def reproduction_number(model: Model, p: Values) -> tuple[jax.Array, jax.Array]:
     """R0 and the status of one run, in pure JAX."""
-    found = linearise(model, p)
-    return found.r0, _status(jnp, found.fault)
+    value, fault = r0_and_fault(model, p)
+    return value, _status(jnp, fault)
 
 
 def traced(model: Model, changes: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
