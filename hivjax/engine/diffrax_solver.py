@@ -39,17 +39,27 @@ class _ArraySystem(NamedTuple):
 class _ScalarSystem(NamedTuple):
     """Under `vmap` each scalar is a plain vector over the samples, and the sparse factors need no LAPACK."""
 
-    rates: Callable[[Any, Any], Any]
+    function: Callable[[Any, Any], Any]
     pattern: Sequence[tuple[int, int]]
+    one: Any
+
+    def rates(self, t: Any, y: Vector) -> Vector:
+        return _computed_once(self.function(t, y), self.one)
 
     def linearise(self, t: Any, y: Vector, shift: Any) -> tuple[Callable[[Any], Any], Any, Any]:
         def column(j: int) -> Vector:
-            return _slope(lambda item: self.rates(t, Vector((*y.items[:j], item, *y.items[j + 1 :]))), y.items[j])
+            return _slope(lambda item: self.function(t, Vector((*y.items[:j], item, *y.items[j + 1 :]))), y.items[j])
 
         columns = {j: column(j) for j in sorted({j for _, j in self.pattern})}
         entries = {(i, j): columns[j].items[i] for i, j in self.pattern}
         solve, sound = factorise(plan_elimination(self.pattern, len(y.items)), entries, shift)
-        return lambda right: Vector(solve(right.items)), _slope(lambda time: self.rates(time, y), t), sound
+        time_slope = _slope(lambda time: self.function(time, y), t)
+        return lambda right: _computed_once(Vector(solve(right.items)), self.one), time_slope, sound
+
+
+def _computed_once(tree: Any, one: Any) -> Any:
+    """`tree` unchanged. XLA repeats cheap arithmetic for each use, here twenty times over, but never a division."""
+    return jax.tree.map(lambda part: part / one, tree)
 
 
 def _slope(function: Callable[[Any], Any], x: Any) -> Any:
@@ -95,8 +105,8 @@ class Solver(diffrax.AbstractAdaptiveSolver):
             if self.cross:
                 y0 = _where(made_jump, self.cross(t0 - 2 * args.gap, t0, y0, args), y0)
             slope = rates(t0, y0)
-        pattern = self.structure.pattern
-        system = _ArraySystem(rates) if pattern is None else _ScalarSystem(rates, pattern)
+        pattern, one = self.structure.pattern, stop_gradient(args.rtol / args.rtol)
+        system = _ArraySystem(rates) if pattern is None else _ScalarSystem(rates, pattern, one)
         step = METHODS[self.method](system, t0, y0, slope, t1 - t0)
 
         def error_term(before: Any, after: Any, *errors: Any) -> Any:
@@ -105,10 +115,11 @@ class Solver(diffrax.AbstractAdaptiveSolver):
 
         error = sum(jax.tree.leaves(jax.tree.map(error_term, *stop_gradient((y0, step.y, *step.errors)))))
         covered = (args.times > t0) & (args.times <= t1 + 3 * args.gap)
-        theta = jnp.where(covered, (args.times - t0) / (t1 - t0), 0.0)
-        values = interpolate(self._needed(y0), [self._needed(part) for part in step.dense], theta)
+        theta = jnp.where(covered, (args.times - t0) * (1 / (t1 - t0)), 0.0)
+        values = interpolate(self._needed(y0), _computed_once(list(map(self._needed, step.dense)), one), theta)
         state = step.slope, _where(covered, values, trace)
-        return step.y, error + jnp.where(step.sound, 0, 1e30), dict(y0=y0, y1=step.y), state, diffrax.RESULTS.successful
+        error = _computed_once(error + jnp.where(step.sound, 0, 1e30), one)
+        return step.y, error, dict(y0=y0, y1=step.y), state, diffrax.RESULTS.successful
 
     def _needed(self, y: Any) -> Any:
         needed = self.structure.needed
