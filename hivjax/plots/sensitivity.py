@@ -1,0 +1,247 @@
+"""Figures of elasticities and global sensitivity indices.
+
+`output` is by default a result's first, and `time` the last at which it varies. Choose one element of an array
+output first, as in `result.isel(age=0)`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullLocator
+
+from hivjax.errors import InputError, unknown_name, whole_number
+from hivjax.plots import style
+from hivjax.plots.style import Figure
+from hivjax.sensitivity.layout import Layout
+from hivjax.sensitivity.rank_sums import ranks
+from hivjax.sensitivity.ranking import at_time, interval_names, method_of, ranking, statistics_of
+
+__all__ = ["convergence", "index_bars", "indices_over_time", "interactions", "morris_plane", "scatter_plots", "tornado"]
+
+MOST_BARS, MOST_LINES, MOST_INTERACTIONS = 20, 6, 10
+_MOST_POINTS = 2000
+_LABELS = dict(S1="First-order index", mu="μ", sigma="σ", nu="Mean squared derivative", p_value="p-value")
+
+
+def tornado(result: xr.Dataset, output: str | None = None, *, time: Any = None, most: int = MOST_BARS) -> Figure:
+    """Signed bars, largest first, of elasticities or PRCC. A batch of elasticities shows its median and central 95%."""
+    _require(result, "a tornado", "elasticities", "prcc")
+    return index_bars(result, output, time=time, most=most)
+
+
+def index_bars(result: xr.Dataset, output: str | None = None, *, time: Any = None, most: int = MOST_BARS) -> Figure:
+    """The `most` influential parameters by any method, as bars with intervals."""
+    method, frame = method_of(result), _ranked(result, output, time)
+    shown = frame.head(whole_number("most", most))
+    if (dummy := result.attrs.get("dummy")) in frame.index:
+        shown = frame.loc[[*shown.index.drop(dummy, errors="ignore"), dummy]]
+    rows, paired = np.arange(len(shown)), "S1" in shown
+    drawing, axes = style.figure(style.bars_height(round(len(shown) * (1.4 if paired else 1))), grid="x")
+    if paired:
+        _bars(axes, rows - 0.19, shown, "ST", height=0.38, color=style.BLUE, label="Total")
+        _bars(axes, rows + 0.19, shown, "S1", height=0.38, color=style.SKY, label="First-order")
+        style.legend(axes)
+    elif method.statistic in ("elasticity", "prcc"):
+        colours = np.where(shown[method.statistic] > 0, style.POSITIVE, style.NEGATIVE)
+        _bars(axes, rows, shown, method.statistic, height=0.7, color=colours)
+    else:
+        _bars(axes, rows, shown, method.statistic, height=0.7, color=style.BLUE)
+    if method.statistic == "prcc":
+        axes.set_xlim(-1.02, 1.02)
+    if dummy in frame.index:
+        style.reference(axes, x=frame.loc[dummy, "ST"])
+    axes.axvline(0, color=style.INK, linewidth=0.8)
+    axes.set_yticks(rows, shown.index)
+    axes.set_ylim(len(shown) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    axes.set_xlabel(f"{'Share of the variance' if paired else method.label} of {_subject(frame)}")
+    return drawing
+
+
+def indices_over_time(
+    result: xr.Dataset, output: str | None = None, *, statistic: str | None = None, most: int = MOST_LINES
+) -> Figure:
+    """A line per parameter. The `most` that peak highest have a colour and an interval, and the rest are grey."""
+    variable, statistic = _over_time(result, output), _statistic(result, output, statistic)
+    values, times = variable.sel(statistic=statistic).to_pandas(), variable["time"].values
+    order = values.abs().max().sort_values(ascending=False, kind="stable").index
+    drawing, axes = style.figure()
+    marker = "o" if values.notna().any(axis=1).sum() < 3 else ""
+    for i, name in enumerate(order[: whole_number("most", most)]):
+        axes.plot(times, values[name], label=name, marker=marker, zorder=3, **style.line(i))
+        if ends := interval_names(variable["statistic"].values, statistic):
+            low, high = variable.sel(statistic=ends, parameter=name).values
+            axes.fill_between(times, low, high, color=style.colour(i), alpha=style.BAND_ALPHA, linewidth=0)
+    if len(rest := order[most:]):
+        lines = axes.plot(times, values[rest].to_numpy(), color=style.GREY, linewidth=0.7, alpha=0.7, marker=marker)
+        lines[0].set_label(rest[0] if len(rest) == 1 else f"{len(rest)} others")
+    if statistic == "prcc":
+        axes.set_ylim(-1.04, 1.04)
+    if len(times) > 1:
+        axes.set_xlim(times[0], times[-1])
+    axes.axhline(0, color=style.INK, linewidth=0.8)
+    axes.set(xlabel=style.label_of(variable["time"]), ylabel=f"{_label(result, statistic)} of {variable.name}")
+    style.legend(axes)
+    return drawing
+
+
+def interactions(
+    result: xr.Dataset, output: str | None = None, *, time: Any = None, most: int = MOST_INTERACTIONS
+) -> Figure:
+    """A heat map of second-order Sobol indices. A number marks each one whose interval is above 0."""
+    _require(result, "a heat map of interactions", "sobol")
+    frame = _ranked(result, output, time)
+    if (name := f"{frame.attrs['output']}.S2") not in result or len(frame) < 2:
+        raise InputError("this result has no second-order indices; call hj.sobol with second_order=True")
+    names = list(frame.index[: whole_number("most", most, 2)])
+    pairs = dict(parameter=names[1:], parameter_2=names[:-1])
+    values, low = (at_time(result[key], frame.attrs["time"]).sel(pairs).values for key in (name, f"{name}_low"))
+    values = np.where(np.tri(len(values), dtype=bool), values, np.nan)
+    drawing, axes = style.figure(min(2.4 + 0.3 * len(names), 6), grid=None)
+    limit = max(np.nanmax(np.abs(values)), 0.01)
+    image = axes.imshow(values, cmap=style.DIVERGING, vmin=-limit, vmax=limit, aspect="auto")
+    for row, column in np.argwhere((low > 0) & (values >= 0.0005)):
+        colour = "w" if values[row, column] > 0.6 * limit else style.INK
+        axes.text(column, row, f"{values[row, column]:.3f}", ha="center", va="center", fontsize=8, color=colour)
+    axes.set_xticks(range(len(values)), names[:-1], rotation=40, ha="right", rotation_mode="anchor")
+    axes.set_yticks(range(len(values)), names[1:])
+    drawing.colorbar(image, label="Second-order index").outline.set_visible(False)  # type: ignore[operator]
+    style.title(axes, _subject(frame))
+    return drawing
+
+
+def morris_plane(result: xr.Dataset, output: str | None = None, *, time: Any = None, most: int = 7) -> Figure:
+    """σ against μ*. Influence grows to the right; a point near or over the line σ = μ* is far from linear."""
+    _require(result, "the Morris plane", "morris")
+    frame = _ranked(result, output, time)
+    drawing, axes = style.figure(3.8, grid="both")
+    points = frame.dropna(subset="sigma")
+    for i, (name, row) in enumerate(points.head(whole_number("most", most)).iterrows()):
+        margins = [[row["mu_star"] - row["mu_star_low"]], [row["mu_star_high"] - row["mu_star"]]]
+        look: dict[str, Any] = dict(color=style.colour(i), clip_on=False, zorder=3)
+        axes.errorbar(row["mu_star"], row["sigma"], xerr=margins, fmt="none", linewidth=1, **look)
+        axes.plot(row["mu_star"], row["sigma"], "osD^vPX"[i % 7], label=name, **look)
+    if len(rest := points.iloc[most:]):
+        label = rest.index[0] if len(rest) == 1 else f"{len(rest)} others"
+        axes.plot(rest["mu_star"], rest["sigma"], ".", color=style.GREY, label=label, clip_on=False)
+    right, top = 1.05 * frame["mu_star_high"].max() or 1, 1.1 * np.nan_to_num(frame["sigma"].max())
+    axes.plot([0, right], [0, right], color=style.INK, linewidth=0.9, linestyle=(0, (4, 3)), label="σ = μ*")
+    axes.set(xlim=(0, right), ylim=(0, max(top, right / 4)))
+    axes.set(xlabel=f"μ*: mean size of the effects on {_subject(frame)}", ylabel="σ: their standard deviation")
+    style.legend(axes)
+    return drawing
+
+
+def scatter_plots(
+    runs: xr.Dataset, output: str | None = None, *, time: Any = None, names: Sequence[str] | None = None
+) -> Figure:
+    """An output of a sweep against parameters (by default the six that shift it most), with its running median."""
+    if not isinstance(runs, xr.Dataset) or "sample" not in runs.dims:
+        raise InputError("scatter plots show runs, not indices; give the result of hj.sweep")
+    output = next(iter(Layout.of_runs(runs, output).dims))
+    values = runs[output].isel(sample=slice(None, None, max(runs.sizes["sample"] // _MOST_POINTS, 1))).compute()
+    values = at_time(values, time)
+    if values.ndim > 1:
+        raise InputError(f"{output!r} is an array; choose one element first, as in runs.isel({values.dims[-1]}=0)")
+    values = values[np.isfinite(values.values)]
+    known = [str(key) for key in values.coords if values[key].dims == ("sample",) and key != "sample"]
+    if not known or not values.size:
+        raise InputError(f"there is nothing to draw: no parameter varies, or no run has a value of {output!r}")
+    bins = {key: np.array_split(np.argsort(values[key].values), min(10, values.size)) for key in known}
+    if names is None:
+        rank = ranks(values.values[:, None])[0]
+        names = sorted(known, key=lambda key: -np.var([rank[rows].mean() for rows in bins[key]]))[:6]
+    names = [names] if isinstance(names, str) else list(names)
+    for name in names or [""]:
+        if name not in known:
+            raise InputError(unknown_name("varied parameter", name, known))
+    drawing, panels = style.panels(len(names), height=2.0 if len(names) > 2 else 3.0, sharey=True)
+    for axes, name in zip(panels, names, strict=True):
+        x, y = values[name].values, values.values
+        axes.plot(x, y, ".", color=style.BLUE, markersize=3, alpha=0.3, markeredgewidth=0, rasterized=True)
+        axes.plot(*np.transpose([np.median([x[rows], y[rows]], axis=1) for rows in bins[name]]), color=style.VERMILION)
+        axes.set_xlabel(style.label_of(values[name]))
+    when = f" at time {float(values['time']):g}" if "time" in values.coords else ""
+    drawing.supylabel(style.label_of(values) + when, fontsize=10.5, color=style.INK)
+    return drawing
+
+
+def convergence(
+    results: Sequence[xr.Dataset],
+    output: str | None = None,
+    *,
+    time: Any = None,
+    statistic: str | None = None,
+    most: int = MOST_LINES,
+) -> Figure:
+    """An index and its interval against `n`, from results of one method at several sizes."""
+    if isinstance(results, xr.Dataset) or len(results) < 2 or len({method_of(result) for result in results}) > 1:
+        raise InputError("give results of one method at several sizes, such as [hj.sobol(..., n=n) for n in sizes]")
+    _require(results[0], "convergence", "prcc", "sobol", "morris", "efast", "dgsm")
+    results = sorted(results, key=lambda result: result.attrs["n"])
+    final, statistic = _ranked(results[-1], output, time), _statistic(results[-1], output, statistic)
+    frames = [ranking(result, final.attrs["output"], final.attrs["time"]).reindex(final.index) for result in results]
+    sizes = [result.attrs["n"] for result in results]
+    drawing, axes = style.figure()
+    for i, name in enumerate(final.index[: whole_number("most", most)]):
+        rows = pd.DataFrame([frame.loc[name] for frame in frames])
+        axes.plot(sizes, rows[statistic], marker="o", markersize=4, label=name, **style.line(i))
+        if ends := interval_names(rows.columns, statistic):
+            axes.fill_between(sizes, *rows[ends].T.to_numpy(), color=style.colour(i), alpha=style.BAND_ALPHA, lw=0)
+    axes.set(xscale="log", xlabel="n", ylabel=_label(results[-1], statistic))
+    axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    axes.xaxis.set_minor_locator(NullLocator())
+    style.title(axes, _subject(final))
+    style.legend(axes)
+    return drawing
+
+
+def _bars(axes: Axes, rows: np.ndarray, frame: pd.DataFrame, statistic: str, **look: Any) -> None:
+    axes.barh(rows, frame[statistic], **look)
+    if ends := interval_names(frame.columns, statistic):
+        axes.hlines(rows, frame[ends[0]], frame[ends[1]], color=style.INK, linewidth=1.2)
+
+
+def _ranked(result: xr.Dataset, output: str | None, time: Any) -> pd.DataFrame:
+    frame = ranking(result, output, time)
+    if frame[method_of(result).statistic].isna().all():
+        raise InputError(f"{_subject(frame)} is constant or undefined, so there is nothing to draw; choose another")
+    return frame
+
+
+def _over_time(result: xr.Dataset, output: str | None) -> xr.DataArray:
+    if output is None:
+        output = next((str(name) for name in getattr(result, "data_vars", ()) if "time" in result[name].dims), None)
+    if "time" not in (variable := statistics_of(result, output)).dims:
+        raise InputError(f"{variable.name!r} does not change over time; draw it with index_bars")
+    _ranked(result, output, None)
+    return variable
+
+
+def _statistic(result: xr.Dataset, output: str | None, statistic: str | None) -> str:
+    known = statistics_of(result, output)["statistic"].values.tolist()
+    if statistic is not None and statistic not in known:
+        raise InputError(unknown_name("statistic", statistic, known, "this result"))
+    return statistic or method_of(result).statistic
+
+
+def _label(result: xr.Dataset, statistic: str) -> str:
+    method = method_of(result)
+    return method.label if statistic == method.statistic else _LABELS.get(statistic, statistic)
+
+
+def _subject(frame: pd.DataFrame) -> str:
+    return frame.attrs["output"] + ("" if frame.attrs["time"] is None else f" at time {frame.attrs['time']:g}")
+
+
+def _require(result: xr.Dataset, figure: str, *methods: str) -> None:
+    method_of(result)
+    if result.attrs["method"] not in methods:
+        raise InputError(
+            f"{figure} needs the result of hj.{' or hj.'.join(methods)}, not of hj.{result.attrs['method']}"
+        )

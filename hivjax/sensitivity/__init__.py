@@ -1,0 +1,1 @@
+"""Which parameters matter: local elasticities and global indices, one file per method."""

@@ -1,0 +1,108 @@
+"""`hj.efast`: the extended Fourier amplitude sensitivity test (Saltelli et al. 1999)."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.errors import whole_number
+from hivjax.progress import progress
+from hivjax.sensitivity.constant import Centring, blanked
+from hivjax.sensitivity.designs import fast_curves, fast_frequency, points_at
+from hivjax.sensitivity.experiment import Experiment
+from hivjax.sensitivity.intervals import (
+    jackknife_margin,
+    leave_one_out,
+    read_confidence,
+    read_replicates,
+    with_interval,
+)
+from hivjax.sensitivity.ranking import warn_if_unranked
+from hivjax.sensitivity.source import Source
+
+Curve = tuple[np.ndarray, np.ndarray]  # the outputs [point, column], and which runs succeeded
+
+_MOST_FILLED = 0.01  # of a curve's points
+
+
+def efast(
+    model: Any,
+    space: Any,
+    *,
+    n: int,
+    times: Any = None,
+    parameters: Any = None,
+    outputs: Sequence[str] | None = None,
+    harmonics: int = 4,
+    replicates: int = 5,
+    seed: int = 0,
+    confidence: float = 0.95,
+    **solver: Any,
+) -> xr.Dataset:
+    """First-order and total indices from search curves of `n` points, for independent inputs.
+
+    Each of the k parameters has `replicates` curves, and so has a dummy that the model never sees
+    (Marino et al. 2008): n (k + 1) `replicates` runs in all. An index no larger than the dummy's is noise.
+
+    Returns a Dataset with dims (`statistic`, `time`, `parameter`): `S1` and `ST`, each with `_low` and `_high`.
+    The last parameter is the dummy.
+    """
+    experiment = Experiment(model, space, times, parameters, outputs, seed, solver)
+    n, harmonics, replicates = checked_size(experiment, n, harmonics, replicates)
+    confidence, dummy = read_confidence(confidence), "dummy"
+    while dummy in experiment.names:
+        dummy += "_"
+    names = (*experiment.names, dummy)
+
+    def curves() -> Iterator[Curve]:
+        with progress("eFAST", len(names) * replicates) as advance:
+            for unit in fast_curves(len(names), n, harmonics, replicates, experiment.seed):
+                yield experiment.run(points_at(experiment.domain, unit[:, :-1]))
+                advance(1)
+
+    return indices_of(experiment, curves(), names, n, harmonics, confidence).assign_attrs(dummy=dummy)
+
+
+def checked_size(experiment: Experiment, n: Any, harmonics: Any, replicates: Any) -> tuple[int, int, int]:
+    n, harmonics = whole_number("n", n), whole_number("harmonics", harmonics)
+    fast_frequency(n, harmonics)
+    experiment.domain.require_independent("hj.efast")
+    experiment.require_memory(n, 6)
+    return n, harmonics, read_replicates(replicates)
+
+
+def indices_of(
+    source: Source, curves: Iterable[Curve], names: Sequence[str], n: int, harmonics: int, confidence: float
+) -> xr.Dataset:
+    """Indices from curves in the order of `fast_curves`. Replicates are pooled before variances are divided."""
+    frequency, centring, parts = fast_frequency(n, harmonics), None, []
+    for table, succeeded in curves:
+        if np.count_nonzero(~succeeded) > _MOST_FILLED * n:
+            raise source.too_many_failures("eFAST needs unbroken curves, whereas hj.sobol can drop failed runs")
+        centring = centring or Centring(table[succeeded])
+        centred = centring(table)
+        centred[~succeeded] = mean = centred[succeeded].mean(axis=0)
+        power = 2 * np.abs(np.fft.rfft(centred, axis=0)[: (n + 1) // 2] / n) ** 2
+        own, others = power[frequency * np.arange(1, harmonics + 1)], power[1 : frequency // 2 + 1]
+        whole = power[1:].sum(axis=0)
+        parts.append([np.ones_like(mean), mean, mean**2 + whole, own.sum(axis=0), whole - others.sum(axis=0)])
+    source.warn_of_failures("Each was replaced by the mean of its curve, which adds noise to the total indices.")
+    assert centring is not None
+    sums = np.array(parts).reshape(-1, len(names), *np.shape(parts[0]))  # [replicate, parameter, sum, column]
+
+    def pooled(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean, the variance, and the first-order and total indices."""
+        count, mean, square, first, total = np.moveaxis(sums, -2, 0)
+        variance = square / count - (mean / count) ** 2
+        return mean / count, variance, np.stack([first, total], axis=-3) / (count * variance)[..., None, :, :]
+
+    with np.errstate(all="ignore"):
+        mean, variance, estimate = pooled(sums.sum(axis=0))
+        margin = jackknife_margin(pooled(leave_one_out(sums))[2], confidence)
+    constant = source.constant(*centring.restored(mean.mean(axis=0), variance.mean(axis=0)))
+    statistics = with_interval("S1", estimate[0], margin[0]) | with_interval("ST", estimate[1], margin[1])
+    attributes = source.attributes("efast", n=n, harmonics=harmonics, replicates=len(sums), confidence=confidence)
+    result = source.layout.dataset(blanked(statistics, constant), names, attributes)
+    warn_if_unranked(result, n)
+    return result

@@ -1,0 +1,95 @@
+"""`hj.morris`: screening by elementary effects (Morris 1991; Campolongo et al. 2007)."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.errors import InputError, whole_number
+from hivjax.sensitivity.constant import blanked, mean_and_deviation
+from hivjax.sensitivity.designs import factors_of, morris_points, read_levels
+from hivjax.sensitivity.experiment import Experiment
+from hivjax.sensitivity.intervals import read_confidence, student, with_interval
+from hivjax.sensitivity.response import by_name
+from hivjax.sensitivity.source import Source
+
+
+def morris(
+    model: Any,
+    space: Any,
+    *,
+    n: int,
+    times: Any = None,
+    parameters: Any = None,
+    outputs: Sequence[str] | None = None,
+    levels: int = 4,
+    seed: int = 0,
+    confidence: float = 0.95,
+    **solver: Any,
+) -> xr.Dataset:
+    """Elementary effects along `n` trajectories, for independent inputs, from n (k + 1) runs for k parameters.
+
+    An effect is the change in an output per whole span of a parameter's grid, which has `levels` quantiles.
+
+    Returns a Dataset with dims (`statistic`, `time`, `parameter`): the effects' mean `mu`, their mean size
+    `mu_star` (with `_low` and `_high`), and their standard deviation `sigma`.
+    """
+    experiment = Experiment(model, space, times, parameters, outputs, seed, solver)
+    (n, levels), confidence, domain = (
+        checked_size(experiment, n, levels),
+        read_confidence(confidence),
+        experiment.domain,
+    )
+    factors, factor = factors_of(domain.names, domain.space.groups)
+    points = morris_points(domain, factor, n, levels, experiment.seed)
+    if domain.constrained and not domain.feasible(by_name(domain.names, points)).all():
+        raise InputError("hj.morris visits the corners of the space, and one breaks a constraint; narrow the ranges")
+    return effects_of(experiment, points, *experiment.run(points), factors, factor, levels, confidence)
+
+
+def checked_size(experiment: Experiment, n: Any, levels: Any) -> tuple[int, int]:
+    n, levels = whole_number("n", n, 2), read_levels(levels)
+    experiment.domain.require_independent("hj.morris")
+    experiment.require_memory(n * (len(experiment.names) + 1), 6)
+    return n, levels
+
+
+def effects_of(
+    source: Source,
+    points: np.ndarray,
+    table: np.ndarray,
+    succeeded: np.ndarray,
+    factors: Sequence[str],
+    factor: np.ndarray,
+    levels: int,
+    confidence: float,
+) -> xr.Dataset:
+    """The statistics of trajectories in which each parameter moves once, with the others of its `factor`."""
+    length = len(factors) + 1
+    moves = np.diff(points.reshape(-1, length, len(factor)), axis=1)
+    step, trajectory = np.abs(moves).argmax(axis=1), np.arange(len(moves))[:, None]
+    direction = np.sign(moves.sum(axis=1))  # 0 where a discrete parameter has one value at both levels
+    before = length * trajectory + step
+    usable = succeeded[before] & succeeded[before + 1]
+    counts = usable.sum(axis=0)
+    if counts.min() < 2 or source.failed > source.runs / 2:
+        raise source.too_many_failures("Too few elementary effects are left")
+    source.warn_of_failures("The elementary effects that touch them were dropped.")
+    constant = source.constant(*mean_and_deviation(table[succeeded]))
+
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        scale = np.where(usable, direction * 2 * (levels - 1) / levels, np.nan)
+        effects = (table[before + 1] - table[before]) * scale[..., None]
+        sizes = np.abs(effects)
+        margin = (student(confidence, counts - 1) / np.sqrt(counts))[:, None] * np.nanstd(sizes, axis=0, ddof=1)
+        statistics = dict(mu=np.nanmean(effects, axis=0), **with_interval("mu_star", np.nanmean(sizes, axis=0), margin))
+        statistics["sigma"] = np.nanstd(effects, axis=0, ddof=1)
+    statistics["mu_star_low"] = np.maximum(statistics["mu_star_low"], 0)
+
+    members = [factor == group for group in range(len(factors))]
+    grouped = {name: np.stack([values[own].mean(axis=0) for own in members]) for name, values in statistics.items()}
+    grouped["sigma"][np.bincount(factor) > 1] = np.nan  # a group's members move in different directions
+    attributes = source.attributes("morris", n=len(moves), levels=levels, confidence=confidence)
+    return source.layout.dataset(blanked(grouped, constant), factors, attributes)

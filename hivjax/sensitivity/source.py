@@ -1,0 +1,130 @@
+"""Where an estimator's runs come from: the account of their failures, and the runs that were made elsewhere."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hivjax.errors import InputError, unknown_name, warn
+from hivjax.sensitivity.constant import is_constant_when_finished
+from hivjax.sensitivity.layout import Layout
+from hivjax.sensitivity.response import by_name, with_non_finite_failed
+from hivjax.sweeps.results import describe_failures
+from hivjax.values import real_array
+from hivjax.version import __version__
+
+_RUNS_DESCRIBED = 2**18
+
+
+class Source:
+    """The parameters and outputs of some runs, and an account, in bounded memory, of those that failed."""
+
+    def __init__(self, names: Sequence[str], layout: Layout, recorded: Mapping[Any, Any]) -> None:
+        self.names, self.layout, self.recorded = tuple(names), layout, dict(recorded)
+        self.runs = self.failed = 0
+        self._kept: list[tuple[np.ndarray, np.ndarray]] = []
+        self._kept_failures = False
+
+    def note(self, points: np.ndarray, status: np.ndarray, *tables: np.ndarray) -> np.ndarray:
+        """Count a batch of runs, and return which of them succeeded with finite values in every table."""
+        status = with_non_finite_failed(status, *tables)
+        succeeded = status == 0
+        if self.runs < _RUNS_DESCRIBED or not (self._kept_failures or succeeded.all()):
+            self._kept.append((points, status))
+            self._kept_failures |= not succeeded.all()
+        self.runs, self.failed = self.runs + len(status), self.failed + int(np.count_nonzero(status))
+        return succeeded
+
+    def failures(self) -> str:
+        """How many runs failed, why and where."""
+        if not self.failed:
+            return ""
+        points, status = map(np.concatenate, zip(*self._kept, strict=True))
+        described = describe_failures(status, by_name(self.names, points))
+        if len(status) == self.runs:
+            return described
+        return f"{self.failed:,} of {self.runs:,} runs failed. In one part of the design, {described}"
+
+    def warn_of_failures(self, consequence: str) -> None:
+        if self.failed:
+            warn(f"{self.failures()} {consequence}")
+
+    def too_many_failures(self, reason: str) -> InputError:
+        return InputError(f"{self.failures()} {reason}. Narrow the space to where the model holds, or mend the model")
+
+    def constant(self, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+        """Which columns are constant, given their means and standard deviations."""
+        return is_constant_when_finished(mean, deviation, self.recorded, self.layout)
+
+    def attributes(self, method: str, **more: Any) -> dict[str, Any]:
+        return self.recorded | dict(version=__version__, method=method, runs=self.runs, failed=self.failed, **more)
+
+
+class OutsideRuns(Source):
+    """A design and its outputs as a user gives them."""
+
+    def __init__(self, design: Any, outputs: Any, names: Sequence[str] | None, times: Any) -> None:
+        names, self.points = _read_design(design, names)
+        layout, self.table, status = _read_outputs(outputs, times, len(self.points))
+        super().__init__(names, layout, outputs.attrs if isinstance(outputs, xr.Dataset) else {})
+        self.succeeded = self.note(self.points, status, self.table)
+
+
+def _read_design(design: Any, names: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
+    if isinstance(design, Mapping | pd.DataFrame):
+        given = {str(key): design[key] for key in design}
+        names = list(given) if names is None else names
+        for name in names:
+            if name not in given:
+                raise InputError(unknown_name("column", name, given, "the design"))
+        columns = [real_array(given[name], f"the design's {name!r}") for name in names]
+        if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
+            raise InputError("the design must give each parameter one value per run")
+        design = np.column_stack(columns)
+    points = real_array(design, "the design")
+    if points.ndim != 2 or not points.size:
+        raise InputError(f"the design must have a row per run and a column per parameter, not shape {points.shape}")
+    names = [f"x{j + 1}" for j in range(points.shape[1])] if names is None else list(names)
+    if len(names) != points.shape[1]:
+        raise InputError(f"the design has {points.shape[1]} columns, but there are {len(names)} parameters")
+    if not np.isfinite(points).all():
+        row, column = np.argwhere(~np.isfinite(points))[0]
+        raise InputError(
+            f"the design has {points[row, column]} for {names[column]!r} in row {row}; give finite numbers"
+        )
+    return names, points
+
+
+def _read_outputs(outputs: Any, times: Any, length: int) -> tuple[Layout, np.ndarray, np.ndarray]:
+    status = np.zeros(length, np.int8)
+    if isinstance(outputs, xr.DataArray) and "sample" in outputs.dims:
+        outputs = outputs.to_dataset(name=outputs.name or "y")
+    if isinstance(outputs, xr.Dataset):
+        if times is not None:
+            raise InputError("a Dataset has its own times; leave out times=, or choose some with .sel(time=...)")
+        layout = Layout.of_runs(outputs)
+        _require_length("the Dataset", (outputs.sizes["sample"],), length)
+        return layout, layout.table_of_runs(outputs), outputs["status"].values if "status" in outputs else status
+    named = (
+        {str(key): outputs[key] for key in outputs} if isinstance(outputs, Mapping | pd.DataFrame) else dict(y=outputs)
+    )
+    arrays = {name: real_array(_unmasked(value), f"the output {name!r}") for name, value in named.items()}
+    for name, array in arrays.items():
+        _require_length(f"the output {name!r}", array.shape, length)
+    if "status" in arrays and arrays["status"].ndim == 1:
+        failed = arrays.pop("status") != 0
+        status[failed] = 2
+    layout = Layout.of_shapes({name: array.shape[1:] for name, array in arrays.items()}, times)
+    return layout, layout.table(arrays), status
+
+
+def _unmasked(value: Any) -> Any:
+    return value.astype(float).filled(np.nan) if isinstance(value, np.ma.MaskedArray) else value
+
+
+def _require_length(label: str, shape: tuple[int, ...], length: int) -> None:
+    if shape[:1] != (length,):
+        fix = "transpose it" if length in shape else "give one row per run in the design's order, with NaN if it failed"
+        raise InputError(f"the design has {length} rows, but {label} has {shape[0] if shape else 'no'} rows; {fix}")

@@ -1,0 +1,167 @@
+"""What the sensitivity tables share: their findings, figures and tables, and the comparison that closes a study."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from hivjax.errors import InputError
+from hivjax.sensitivity.experiment import Experiment
+from hivjax.sensitivity.ranking import (
+    METHODS,
+    compare_rankings,
+    method_of,
+    ranking,
+    scalar_outputs,
+    shared_times,
+)
+from hivjax.study.analyses._drivers import describe_drivers, negligible
+from hivjax.study.schema import Outputs, Probability, Seeded
+from hivjax.study.section import Section
+from hivjax.study.study import Study
+from hivjax.study.wording import listing, moment, percent
+
+MOST_VALUES = 2_000_000
+_FINDINGS, _DRAWN, _DESCRIBED, _LEADERS = 3, 6, 200, 3
+
+Draw = Callable[[Section, str, xr.Dataset, str], None]  # adds figures, given an output, its result and "R0 at year 9"
+
+
+class GlobalTable(Outputs, Seeded):
+    confidence: Probability = 0.95
+
+
+def arguments(study: Study, table: Outputs, *without: str) -> dict[str, Any]:
+    return dict(outputs=study.headline_outputs()) | study.arguments(table, *without)
+
+
+def experiment(study: Study, table: GlobalTable, space: Any = None, statistics: int = 6) -> Experiment:
+    """Check what every global method takes. Nothing runs."""
+    runner = study.runner(table, study.headline_outputs())
+    space, given = study.require_space() if space is None else space, study.arguments(table)
+    require_reportable(runner.numbers_per_run * len(space) * statistics)
+    return Experiment(study.model, space, given.get("times"), given["parameters"], runner.outputs, given["seed"], {})
+
+
+def require_reportable(values: int) -> None:
+    if values > MOST_VALUES:
+        raise InputError(
+            f"the result would hold {values:,} values, over the limit of {MOST_VALUES:,} for a report; "
+            "keep fewer outputs or take a longer step"
+        )
+
+
+def report(study: Study, title: str, result: xr.Dataset, bars: str, more: Draw | None = None) -> Section:
+    """A section with a sentence, figures and a table for each output. `bars` is a caption with a place for it."""
+    from hivjax.plots import sensitivity as plots
+
+    section = Section(title, result=result, results=dict(indices=result, could_be_fixed={}))
+    method, frames, sentences = method_of(result), {}, []
+    outputs = list(itertools.islice(scalar_outputs(result), _DESCRIBED + 1))
+    for name, own in outputs[:_DESCRIBED]:
+        frame = ranking(own, name)
+        if frame[method.statistic].isna().all():
+            state = "zero, or its run failed" if method.statistic == "elasticity" else "the same in every run"
+            section.notes.append(f"{name} is {state}, so no parameter is ranked for it.")
+            continue
+        frames[name], subject = frame, _subject(study, name, frame.attrs["time"])
+        sentences.append(describe_drivers(own, frame, subject))
+        section.results["could_be_fixed"][name] = negligible(own, name)
+        if len(frames) > _DRAWN:
+            continue
+        cut = f" The {plots.MOST_BARS} largest of {len(frame)} are drawn." * (len(frame) > plots.MOST_BARS)
+        section.add_figure(f"bars {name}", plots.index_bars(own, name), bars.format(subject) + cut)
+        if own[name].sizes.get("time", 0) > 1:
+            bands = f", with {level(result)} intervals" if "confidence" in result.attrs else ""
+            gap = "zero" if method.statistic == "elasticity" else "the same in every run"
+            gaps = f" There is no value where {name} is {gap}." * bool(
+                own[name].isnull().all(["parameter", *own[name].dims[:-2]]).any()
+            )
+            caption = f"{method.label} of {name} at each time{bands}.{gaps}"
+            section.add_figure(f"over time {name}", plots.indices_over_time(own, name), caption)
+        if more:
+            more(section, name, own, subject)
+    if result.attrs["method"] in ("elasticities", "prcc"):
+        del section.results["could_be_fixed"]
+    section.findings += sentences[:_FINDINGS] or section.notes[:1]
+    section.notes += sentences[_FINDINGS:]
+    if len(frames) > _DRAWN:
+        section.notes.append(f"The first {_DRAWN} outputs are drawn.")
+    if len(outputs) > _DESCRIBED:
+        section.notes.append(f"The first {_DESCRIBED} outputs are described; results.json holds them all.")
+    _add_tables(section, study, frames, dict(outputs[:_DESCRIBED]))
+    return section
+
+
+def level(result: xr.Dataset) -> str:
+    return percent(result.attrs["confidence"])
+
+
+def close(study: Study, sections: dict[str, Section]) -> Section | None:
+    """Compare the rankings, where two or more tables rank the parameters for the same output."""
+    results = {
+        METHODS[kind].title + name.removeprefix(kind).replace("_", " "): sections[name].result
+        for name, (kind, _) in study.tables.items()
+        if kind in METHODS
+    }
+    varied = {name for result in results.values() if "space" in result.attrs for name in result["parameter"].values}
+    by_output: dict[str, dict[str, xr.Dataset]] = {}
+    for label, result in results.items():
+        if kept := [name for name in result["parameter"].values if name in varied]:
+            for name, own in itertools.islice(scalar_outputs(result.sel(parameter=kept)), _DESCRIBED):
+                if own[name].notnull().any():
+                    by_output.setdefault(name, {})[label] = own
+    section, frames = Section("The methods compared"), {}
+    for name, compared in by_output.items():
+        times = shared_times(compared.values(), name)
+        if len(compared) < 2 or (times is not None and not times.size):
+            continue
+        subject = _subject(study, name, None if times is None else times[-1])
+        frames[subject] = compare_rankings(compared, name)
+        section.notes.append(_agreement(subject, frames[subject]))
+    if not frames:
+        return None
+    table = pd.concat(frames, names=["output"])
+    table = table[[label for label in results if label in table]]
+    caption = (
+        "Each parameter's rank by each method, 1 being the most influential. An elasticity is local and ignores how "
+        "widely a parameter varies, so it may differ from the rest."
+    )
+    section.add_table("rankings", table, caption if "Elasticity" in table else caption.partition(" An")[0])
+    section.results = dict(rankings=table.reset_index())
+    return section
+
+
+def _agreement(subject: str, ranks: pd.DataFrame) -> str:
+    count = max(min(_LEADERS, len(ranks) - 1), 1)
+    leading = (ranks <= count).fillna(False)
+    agreed, disputed = ranks.index[leading.all(axis=1)], ranks.index[leading.any(axis=1) & ~leading.all(axis=1)]
+    top = f"among the first {count}" if count > 1 else "first"
+    if not len(agreed):
+        return f"For {subject}, no parameter is {top} by every method."
+    return f"For {subject}, every method puts {listing(agreed)} {top}" + (
+        f"; they differ on {listing(disputed)}." if len(disputed) else "."
+    )
+
+
+def _subject(study: Study, name: str, time: float | None) -> str:
+    return name if time is None else f"{name} at {moment(time, study.model.time_unit)}"
+
+
+def _add_tables(
+    section: Section, study: Study, frames: dict[str, pd.DataFrame], outputs: dict[str, xr.Dataset]
+) -> None:
+    for i, (name, frame) in enumerate(frames.items()):
+        caption = f"The values for {_subject(study, name, frame.attrs['time'])}, the most influential parameter first."
+        section.add_table(name, frame, caption, shown=i < _DRAWN)
+    if timed := {name: _long(own[name]) for name, own in outputs.items() if "time" in own[name].dims}:
+        section.add_table("over time", pd.concat(timed, names=["output"]), "The values at every time.", shown=False)
+
+
+def _long(variable: xr.DataArray) -> pd.DataFrame:
+    columns = (
+        variable.to_dataset("statistic") if "statistic" in variable.dims else variable.to_dataset(name="elasticity")
+    )
+    return columns.to_dataframe(["time", "parameter"])

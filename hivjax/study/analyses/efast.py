@@ -1,0 +1,40 @@
+"""[efast]: shares of the variance from Fourier analysis, with a dummy parameter as the noise floor."""
+
+from hivjax.sensitivity.efast import checked_size, efast
+from hivjax.study.analyses._sensitivity import GlobalTable, arguments, experiment, report
+from hivjax.study.analyses._sensitivity import close as close
+from hivjax.study.analyses.prcc import MARINO
+from hivjax.study.schema import Count
+from hivjax.study.section import Section
+from hivjax.study.study import Study
+
+_SALTELLI = (
+    "Saltelli A, Tarantola S, Chan KPS (1999). A quantitative model-independent method for global sensitivity "
+    "analysis of model output. Technometrics 41:39–56."
+)
+
+
+class Table(GlobalTable):
+    n: Count = 2049
+    harmonics: Count = 4
+    replicates: Count = 5
+
+
+def check(study: Study, table: Table) -> None:
+    checked_size(experiment(study, table), table.n, table.harmonics, table.replicates)
+
+
+def run(study: Study, table: Table) -> Section:
+    result = efast(study.model, study.space, **arguments(study, table))
+    caption = (
+        "The share of the variance of {} that is due to each parameter alone (first-order) and with its interactions "
+        "(total). The dashed line is the total index of a dummy that has no effect."
+    )
+    section = report(study, "eFAST indices", result, caption)
+    section.methods = (
+        f"We applied the extended Fourier amplitude sensitivity test (Saltelli et al. 1999) with {table.harmonics} "
+        f"harmonics, on {table.replicates} search curve{'s' * (table.replicates > 1)} of {table.n:,} points for each "
+        f"parameter and for a dummy (Marino et al. 2008): {result.attrs['runs']:,} runs."
+    )
+    section.citations += [_SALTELLI, MARINO]
+    return section

@@ -1,0 +1,33 @@
+"""[elasticities]: the per cent change in each output for one per cent in each parameter."""
+
+from hivjax.sensitivity.elasticities import elasticities, scalar_keys
+from hivjax.study.analyses._sensitivity import close as close
+from hivjax.study.analyses._sensitivity import report, require_reportable
+from hivjax.study.schema import Names, Outputs
+from hivjax.study.section import Section
+from hivjax.study.study import Study, key
+
+
+class Table(Outputs):
+    names: Names | None = None
+
+
+def check(study: Study, table: Table) -> None:
+    runner = study.runner(table, _default_outputs(study))
+    runner.inputs()
+    with key("names"):
+        count = len(scalar_keys(study.model, table.names))
+    require_reportable(runner.numbers_per_run * count)
+
+
+def run(study: Study, table: Table) -> Section:
+    result = elasticities(study.model, **dict(outputs=_default_outputs(study)) | study.arguments(table))
+    caption = "The per cent change in {} for a 1% rise in each parameter, with the others at their set values."
+    section = report(study, "Elasticities", result, caption)
+    section.methods = "We computed elasticities, (∂q/∂p)(p/q), by automatic differentiation."
+    return section
+
+
+def _default_outputs(study: Study) -> list[str]:
+    outputs = study.headline_outputs()
+    return ["R0"] if "R0" in outputs else outputs
