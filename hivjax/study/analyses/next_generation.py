@@ -1,0 +1,49 @@
+"""[next_generation]: the next-generation matrix, and each group's own reproduction number."""
+
+from hivjax.dynamics import reproduction
+from hivjax.dynamics.next_generation import next_generation
+from hivjax.study.analyses._reproduction import r0_section
+from hivjax.study.schema import Solver
+from hivjax.study.section import Section
+from hivjax.study.study import Study, solver_options
+from hivjax.study.wording import listing, number
+
+_MAX_SHOWN_COLUMNS = 8
+
+
+class Table(Solver):
+    pass
+
+
+def check(study: Study, table: Table) -> None:
+    solver_options(table)
+    reproduction.r0(study.model, study.parameters_for(table))
+
+
+def run(study: Study, table: Table) -> Section:
+    from hivjax.plots import reproduction as plots
+
+    result = next_generation(study.model, **study.arguments(table))
+    section = r0_section("The next-generation matrix", result)
+    groups = result["group_R0"].to_series()
+    section.results = dict(R0=float(result["R0"]), groups=groups.to_dict(), next_generation=result)
+    section.findings.append(f"At the stated parameter values R0 is {number(result['R0'], 4)}.")
+    if len(groups) > 1:
+        ranked = groups.sort_values(ascending=False)
+        section.findings.append(
+            f"Infection does not pass both ways between its {len(groups)} groups, so each has its own reproduction "
+            f"number: {listing((f'{number(value, 4)} for {name}' for name, value in ranked.items()), 4)}."
+        )
+        section.add_table("groups", groups.rename("reproduction number").to_frame(), "Each group's own number.")
+    caption = "The new infections that one new infection causes, by the state that each enters."
+    if result.sizes["infectee"] > 1:
+        section.add_figure("matrix", plots.next_generation(result), caption)
+    captions = dict(
+        matrix=f"{caption} Each column is an infector.",
+        transmission="F: the rate of new infections into each row, per unit of each column.",
+        transition="V: the net rate of all other flows out of each row, per unit of each column.",
+    )
+    for name, text in captions.items():
+        frame = result[name].to_pandas().rename_axis(index="(state)", columns=None)  # type: ignore[union-attr,call-overload]
+        section.add_table(name, frame, text, shown=frame.shape[1] <= _MAX_SHOWN_COLUMNS)
+    return section

@@ -1,0 +1,106 @@
+"""[threshold]: the value of a parameter at which R0 = 1, and its spread over [vary]."""
+
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from hivjax.dynamics.thresholds import Thresholds, describe_miss, find_thresholds, read_search
+from hivjax.errors import InputError
+from hivjax.inputs import Inputs, current_values, override, read_inputs
+from hivjax.sampling.domain import Domain
+from hivjax.sampling.hypercube import Hypercube
+from hivjax.study.analyses._reproduction import r0_section
+from hivjax.study.citations import LATIN_HYPERCUBE
+from hivjax.study.schema import Count, Names, Pair, Probability, Seeded, Solver
+from hivjax.study.section import Section
+from hivjax.study.study import Study, key, solver_options
+from hivjax.study.wording import interval, number, percent
+
+
+class Table(Solver, Seeded):
+    name: Annotated[Names, Field(max_length=50)]
+    within: Pair | None = None
+    n: Annotated[Count, Field(le=1_000_000)] | None = None  # 10,000 if the study has a [vary] table
+    confidence: Probability = 0.95
+
+
+def check(study: Study, table: Table) -> None:
+    solver_options(table)
+    read_inputs(study.model, study.parameters_for(table))
+    if table.within is not None and len(table.name) > 1:
+        raise InputError("within: it applies to one parameter; write a [[threshold]] table for each")
+    for name in table.name:
+        with key("name"):
+            read_search(study.model, name, None)
+        with key("within"):
+            read_search(study.model, name, table.within)
+    _hypercube(study, table)
+
+
+def run(study: Study, table: Table) -> Section:
+    from hivjax.plots import reproduction as plots
+
+    model, options, cube = study.model, solver_options(table), _hypercube(study, table)
+    stated = read_inputs(model, study.parameters_for(table))
+    samples = cube and read_inputs(model, override(stated.changes, cube.rows()), constrained=False)
+    rows: dict[str, dict[str, Any]] = {}
+    section = r0_section("Thresholds at which R0 = 1", rows)
+    for given in dict.fromkeys(table.name):
+        name, ends = read_search(model, given, table.within)
+        found = find_thresholds(stated, name, ends, options)
+        rows[name], finding = _at_stated_values(stated, name, found)
+        several = found.crossings[0] > 1
+        if samples:
+            found = find_thresholds(samples, name, ends, options)
+            spread, sentence = _over_samples(found, table.confidence)
+            rows[name] |= spread
+            finding, several = f"{finding} {sentence}", several or (found.crossings > 1).any()
+        section.findings.append(finding)
+        if several:
+            section.warnings.append(
+                f"R0 can be 1 at more than one value of {name}. The one nearest its own value is given; "
+                "choose another with within = [low, high]."
+            )
+        caption = f"R0 against {name}" + (", over up to 1,000 of the samples." if samples else ".")
+        section.add_figure(
+            name, plots.threshold(model, name, (samples or stated).changes, within=table.within), caption
+        )
+    if samples:
+        section.methods += (
+            f" We found each threshold at {samples.size:,} points of a Latin hypercube (McKay et al. 1979)."
+        )
+        section.citations.append(LATIN_HYPERCUBE)
+    section.results = dict(thresholds=rows)
+    frame = pd.DataFrame.from_dict(rows, orient="index").rename(columns=lambda title: title.replace("_", " "))
+    section.add_table("thresholds", frame.rename_axis("parameter"), "The value of each parameter at which R0 = 1.")
+    return section
+
+
+def _hypercube(study: Study, table: Table) -> Hypercube | None:
+    if study.space is None and table.n is None:
+        return None
+    domain = Domain(study.require_space(), study.model, study.parameters_for(table))
+    return Hypercube(domain, table.n or 10_000, study.arguments(table)["seed"])
+
+
+def _at_stated_values(inputs: Inputs, name: str, found: Thresholds) -> tuple[dict[str, Any], str]:
+    own, value = float(current_values(inputs, [name])[0, 0]), float(found.nearest[0])
+    finding = f"R0 is 1 when {name} is {number(value)}, against its stated value of {number(own)}."
+    if np.isnan(value):
+        finding = f"No allowed value of {name} gives R0 = 1: {describe_miss(found.least[0], found.most[0])}."
+    return dict(stated_value=own, threshold=value), finding
+
+
+def _over_samples(found: Thresholds, confidence: float) -> tuple[dict[str, Any], str]:
+    values, size = found.nearest[~np.isnan(found.nearest)], len(found.nearest)
+    levels = [(1 - confidence) / 2, 0.5, (1 + confidence) / 2]
+    low, median, high = np.quantile(values, levels) if values.size else np.full(3, np.nan)
+    spread = f"the median threshold is {number(median)}, and {percent(confidence)} lie from {interval(low, high)}."
+    if values.size == size:
+        sentence = f"Over {size:,} samples {spread}"
+    else:
+        sentence = f"In {size - values.size:,} of {size:,} samples no allowed value gives R0 = 1"
+        sentence += f"; in the rest {spread}" if values.size else "."
+    return dict(median=median, low=low, high=high, samples_without=size - values.size), sentence
