@@ -1,6 +1,8 @@
 """The `hivjax` command."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import shlex
@@ -23,6 +25,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # not every terminal has Greek letters
+    if arguments is None:
+        # This process is the command's own. Imports and tracing make millions of lasting objects, and searching them
+        # for garbage, as they appear and again at exit, would take a tenth of a short study's time.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         options.command(options)
         sys.stdout.flush()

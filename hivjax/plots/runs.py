@@ -31,7 +31,7 @@ def trajectories(runs: xr.Dataset, outputs: Sequence[str] | str | None = None) -
     figure, panels = style.panels(len(names), sharex=True)
     for axes, name in zip(panels, names, strict=True):
         values = runs[name].isel(sample=slice(MAX_LINES), missing_dims="ignore")
-        batch = dict(linewidth=0.6, alpha=0.35) if "sample" in values.dims else {}
+        batch: dict[str, Any] = dict(linewidth=0.6, alpha=0.35) if "sample" in values.dims else {}
         series = list(elements(values, "sample", "time"))
         for index, (label, item) in enumerate(series):
             lines = axes.plot(runs["time"], item.transpose("time", ...).values, **style.line(index) | batch)

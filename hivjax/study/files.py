@@ -22,6 +22,7 @@ class Files:
         self.folder = folder
         self.digests: dict[str, str] = {}  # SHA-256 by name, taken when a file is first used
         self._modules: dict[Path, ModuleType] = {}
+        self._neighbours: list[ModuleType] = []  # what those import from their own folders
 
     def locate(self, name: str) -> Path:
         """Where `name` is or would be. A study written on Windows may use backslashes."""
@@ -53,11 +54,23 @@ class Files:
             raise InputError(f'expected a Python file and a name in it, such as "model.py:model", not {reference!r}')
         path = self.find(file)
         if path not in self._modules:
+            before = set(sys.modules)
             self._modules[path] = _execute(path)
+            for imported in sorted(set(sys.modules) - before):
+                if getattr(sys.modules[imported], "__file__", None) == str(path.with_name(f"{imported}.py")):
+                    self._neighbours.append(sys.modules[imported])
+                    self.find(str(Path(file).with_name(f"{imported}.py")))
         defined = vars(self._modules[path])
         if name not in defined:
             raise InputError(unknown_name("name", name, [key for key in defined if not key.startswith("_")], file))
         return defined[name]
+
+    def send_by_value(self) -> None:
+        """Have Dask send the neighbouring modules whole, since a worker could not import them."""
+        import cloudpickle
+
+        for module in self._neighbours:
+            cloudpickle.register_pickle_by_value(module)
 
     def blame(self, error: BaseException) -> str | None:
         """`error` with its line in one of the study's Python files, if it passed through one."""

@@ -1,5 +1,6 @@
 """The report's methods paragraphs, and their references."""
 
+import re
 from collections.abc import Mapping
 
 from hivjax.study import citations, record
@@ -8,6 +9,7 @@ from hivjax.study.study import Study
 from hivjax.study.wording import exact
 from hivjax.version import __version__
 
+_AUTHORS_AND_YEAR = re.compile(r"([^()]{1,80}) \((\d{4}[a-z]?)\)[.,] ")  # how a full reference begins
 _SOLVERS = dict(
     explicit=("an explicit Runge–Kutta pair of order 5(4) (Tsitouras 2011)", citations.TSITOURAS),
     rosenbrock=("the Rosenbrock method Rodas5P (Steinebach 2023)", citations.RODAS),
@@ -17,7 +19,8 @@ _SOLVERS = dict(
 def paragraphs(study: Study, sections: Mapping[str, Section]) -> list[str]:
     """The model and its solution, then the analyses."""
     model = study.model
-    source = f" ({model.source.rstrip('.')})" if _is_brief(model.source) else ""
+    cited = _AUTHORS_AND_YEAR.match(model.source)
+    source = f" ({cited[1]} {cited[2]})" if cited else f" ({model.source.rstrip('.')})" * bool(model.source)
     sentences = [f"We analysed the model {model.name}{source} with hivjax {__version__}."]
     if study.space is not None:
         sentences.append(f"The study varies {len(study.space.names)} of its inputs, as listed under Inputs.")
@@ -36,7 +39,8 @@ def paragraphs(study: Study, sections: Mapping[str, Section]) -> list[str]:
 def references(study: Study, sections: Mapping[str, Section]) -> list[str]:
     cited = [text for section in sections.values() for text in section.citations]
     cited += [_SOLVERS[name][1] for name in _solvers(sections)]
-    cited += [study.model.source] * (bool(study.model.source) and not _is_brief(study.model.source))
+    if _AUTHORS_AND_YEAR.match(study.model.source):
+        cited.append(study.model.source.rstrip(".") + ".")
     # Two analyses may punctuate one work differently, but they agree up to the start of its title.
     unique = {"".join(filter(str.isalnum, text.casefold()))[:60]: text for text in cited}
     return sorted(unique.values(), key=str.casefold)
@@ -45,7 +49,3 @@ def references(study: Study, sections: Mapping[str, Section]) -> list[str]:
 def _solvers(sections: Mapping[str, Section]) -> list[str]:
     used = {name for section in sections.values() for name in record.engine(section).get("solver", "").split("+")}
     return [name for name in _SOLVERS if name in used]
-
-
-def _is_brief(source: str) -> bool:
-    return 0 < len(source) < 60

@@ -60,8 +60,10 @@ def read_study(path: str | os.PathLike[str]) -> Study:
     files = Files(path.parent)
     with collect_warnings(warnings):
         text = read_text(path, document.MAX_BYTES)
-        with key(str(path)):
+        try:
             study = _read(path, text, files)
+        except InputError as error:  # a file that was read in the wrong code page may be the cause
+            raise InputError("\n".join([f"{path}: {error}", *warnings])) from error.__cause__
     study.warnings += warnings
     return study
 

@@ -39,6 +39,7 @@ class _Grid(NamedTuple):
     numeric: list[bool]
     path: str = ""
     total: int = 0
+    glosses: Sequence[str] = ()  # a line under each row's first cell
 
 
 def render(
@@ -88,14 +89,18 @@ def _section(name: str, section: Section, saved: Saved, files: Mapping[str, byte
 
 def _frame_grid(frame: pd.DataFrame, caption: str, path: str) -> _Grid:
     numeric = [dtype.kind in "iufc" for dtype in frame.dtypes]
-    # Times are labels: 2015.25 must not be rounded to 2,015.
-    writers = [_time if column == "time" else _cell for column in frame.columns]
+    writers = [dict(time=_time, p_value=_p_value).get(column, _cell) for column in frame.columns]
     rows = frame.head(SHOWN_ROWS).itertuples(index=False, name=None)
     cells = [[write(value) for write, value in zip(writers, row, strict=True)] for row in rows]
     return _Grid(caption, list(map(str, frame.columns)), cells, numeric, path, len(frame))
 
 
+def _p_value(value: Any) -> str:
+    return "< 0.0001" if isinstance(value, float) and value < 1e-4 else _cell(value)
+
+
 def _time(value: Any) -> str:
+    """Times are labels: 2015.25 must not be rounded to 2,015."""
     return exact(value) if isinstance(value, float) and value == value else _cell(value)
 
 
@@ -132,16 +137,21 @@ def _setting(study: Study) -> list[str]:
 
 
 def _inputs(study: Study) -> _Grid:
-    model, varied = study.model, {name: str(item) for name, item in (study.space or {}).items()}
+    model, varied = study.model, {name: _distribution(item) for name, item in (study.space or {}).items()}
     values = dict(model.parameters) | study.parameters
-    rows = []
+    rows, meanings = [], []
     for name in values | varied:
         known = model.definitions.get(split_element(name)[0])
         value = exact(values[name]) + " (set)" * (name in study.parameters) if name in values else ""
         symbol, unit, meaning = (known.symbol, known.unit, known.description) if known else ("", "", "")
-        rows.append([name, symbol, value, varied.get(name, ""), unit, meaning])
-    head = ["parameter", "symbol", "value", "varied as", "unit", "meaning"]
-    return _text_grid(f"The parameters of {model.name}.", head, rows)
+        rows.append([name, symbol, value, varied.get(name, ""), unit])
+        meanings.append(meaning)
+    head = ["parameter", "symbol", "value", "varied as", "unit"]
+    return _text_grid(f"The parameters of {model.name}.", head, rows)._replace(glosses=meanings)
+
+
+def _distribution(item: Any) -> str:
+    return f"uniform, {' to '.join(exact(end, 6) for end in item.support())}" if item.family == "uniform" else str(item)
 
 
 def _engines(sections: Mapping[str, Section]) -> _Grid:

@@ -35,6 +35,7 @@ def run_study(
             from hivjax.sweeps.cluster import connect
 
             study.client = cluster.enter_context(connect(scheduler, workers))
+            study.files.send_by_value()
         sections = run_analyses(study, announce)
     from hivjax.study.publishing import publish
 
@@ -50,7 +51,7 @@ def run_analyses(study: Study, announce: Callable[[str], None] | None = None) ->
         with key(str(study.path)), in_table(name, study.files), collect_warnings(caught):
             section = step(study, argument)
         if section is not None:
-            section.warnings = [text for text in dict.fromkeys(section.warnings + caught) if text not in study.warnings]
+            section.warnings = _news(section.warnings + caught, study.warnings)
             sections[name] = section
 
     for name, (kind, table) in study.tables.items():
@@ -62,3 +63,9 @@ def run_analyses(study: Study, announce: Callable[[str], None] | None = None) ->
         name = hook.__module__.rpartition(".")[2].lstrip("_")
         add(f"{name}_summary" if name in sections else name, hook, dict(sections))
     return sections
+
+
+def _news(warnings: list[str], known: list[str]) -> list[str]:
+    """Without repeats. Two calls on the same runs may give one warning, the second with more added."""
+    texts = [text for text in dict.fromkeys(warnings) if text not in known]
+    return [text for text in texts if not any(other != text and other.startswith(text) for other in texts)]

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hivjax.dynamics import quantities
 from hivjax.engine.options import Options, read_options
 from hivjax.errors import InputError, ResultWarning
 from hivjax.inputs import override, read_inputs
-from hivjax.model import Model
+from hivjax.model import Model, cached
 from hivjax.study.files import Files
 from hivjax.study.schema import Analysis, Keys, Outputs
 from hivjax.sweeps.request import over_time, read_outputs
@@ -91,8 +92,16 @@ class Study:
         """What a table without `outputs` reports on: the model's outputs, or else its states, and R0 if it has one."""
         model = self.model
         timed = list(model.outputs or model.states)
-        has_r0 = bool(model.infected) and model.new_infections is not None and model.jumps is None
+        has_r0 = cached(model, "has R0", lambda: _has_r0(model))
         return (timed if self.times is not None or not has_r0 else []) + ["R0"] * has_r0
+
+
+def _has_r0(model: Model) -> bool:
+    try:
+        quantities.check(model, ("R0",))
+    except InputError:  # a table that asks for R0 by name is told why
+        return False
+    return True
 
 
 def solver_options(table: Keys) -> Options:

@@ -19,6 +19,7 @@ from hivjax.study.study import key
 MAX_CONSTRAINTS = 50
 
 _PERCENTAGE = re.compile(r"\s*(?:±|\+-|\+/-)?\s*(\d+(?:\.\d+)?)\s*%\s*")
+_PYTHON_TRUNCATION = re.compile(r"hj\.distribution\(\.\.\., truncate=\((\S+), (\S+?)\)\)")
 _FORMS = 'give [low, high], a percentage such as "25%", or a table such as { distribution = "beta", a = 2, b = 5 }'
 
 
@@ -77,7 +78,14 @@ def read_space(table: Any, model: Model, parameters: dict[str, Any], files: File
         constraints={text: _constraint(text, model, files) for text in settings.constraints},
         groups=groups | settings.groups,
     )
-    return Domain(space, model, parameters).space
+    try:
+        return Domain(space, model, parameters).space
+    except InputError as error:
+        raise InputError(_PYTHON_TRUNCATION.sub(_toml_truncation, str(error))) from error.__cause__
+
+
+def _toml_truncation(advice: re.Match[str]) -> str:
+    return f"truncate = [{advice[1].replace('None', '-inf')}, {advice[2].replace('None', 'inf')}]"
 
 
 def _is_setting(name: str, value: Any, model: Model) -> bool:

@@ -52,11 +52,11 @@ def moment(time: Any, unit: str | None) -> str:
     return f"{unit or 'time'} {float(time):.8g}".replace("-", "−")
 
 
-def exact(value: Any) -> str:
+def exact(value: Any, digits: int = 10) -> str:
     """An input as it was written: a number, a short list, or the shape and range of a larger array."""
     array = np.asarray(value, float)
     if array.ndim == 0:
-        return f"{array:.10g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e").replace("-", "−")
+        return f"{array:.{digits}g}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e").replace("-", "−")
     if array.ndim == 1 and array.size <= 6:
         return f"[{', '.join(map(exact, array))}]"
     return f"{' × '.join(map(str, array.shape))} values, {interval(array.min(), array.max())}"

@@ -49,6 +49,11 @@ def test_failed_runs_are_counted_located_and_left_out(write):
     assert "failures" in [item.name for item in section.figures]
 
 
+def test_a_model_whose_rates_depend_on_time_is_swept_without_r0(write, tmp_path):
+    (tmp_path / "model.py").write_text((tmp_path / "model.py").read_text().replace("p.gamma", "p.gamma * t"))
+    assert read_study(write(SWEEP.replace('outputs = ["I", "R0"]', ""))).headline_outputs() == ["I"]
+
+
 def test_a_study_in_which_every_run_fails_says_so(write):
     sections = run_analyses(read_study(write(SWEEP + "[simulate]", model="set = { cap = 0 }")))
     assert all(section.warnings and "failed" in section.findings[-1] for section in sections.values())
@@ -57,7 +62,11 @@ def test_a_study_in_which_every_run_fails_says_so(write):
 def test_a_store_and_a_cluster_change_no_number(write, tmp_path):
     pytest.importorskip("distributed")
     alone = run_analyses(read_study(write(SWEEP)))["sweep"].tables[0].frame
-    run(write(SWEEP + 'store = "runs.zarr"'), tmp_path / "out", "--workers", "1")
+    model = (tmp_path / "model.py").read_text().replace("p.beta - p.gamma", "net_growth(p)")
+    (tmp_path / "model.py").write_text("from beside_the_model import net_growth\n" + model)
+    (tmp_path / "beside_the_model.py").write_text("def net_growth(p): return p.beta - p.gamma")
+    results = run(write(SWEEP + 'store = "runs.zarr"'), tmp_path / "out", "--workers", "1")
+    assert list(results["study"]["sha256"]) == ["model.py", "beside_the_model.py"]
     assert hj.open_sweep(tmp_path / "runs.zarr").sizes["sample"] == 2000
     stored = pd.read_csv(tmp_path / "out/tables/sweep-summary.csv")
     np.testing.assert_allclose(stored["median"], alone["median"], rtol=1e-12)

@@ -48,7 +48,7 @@ def test_every_form_of_vary(write, tmp_path):
         all = "50%"
         file = "ranges.txt"
         except = "idle"
-        gamma = { distribution = "log-uniform", low = 0.1, high = 10 }
+        gamma = { distribution = "log-uniform", low = 0.1, high = 10, truncate = [-inf, inf] }
         initial.I = "± 10 %"
         correlations = [["beta", "initial.I", 0.5]]
         constraints = ["gamma ≤ beta", "model.py:slow"]
@@ -118,7 +118,7 @@ def test_only_arithmetic_is_an_inequality(awkward, text):
         ("[vary]\nbta = [1, 2]", "[vary] no parameter 'bta' in growth; did you mean 'beta'?"),
         ("[vary]\nbeta = [2, 1]", "[vary] beta: "),
         ("[vary]\nbeta = 2", "put it in [model] under set"),
-        ('[vary]\nbeta = { distribution = "normal", mean = 2, sd = 1 }', "truncate"),
+        ('[vary]\nbeta = { distribution = "normal", mean = 2, sd = 1 }', "truncate = [0, 10]"),
         ('[vary]\nidle = "10%"', "[vary] idle: its value is 0"),
         ("[vary]\nall = 0.25", '[vary] all: expected a percentage up to 100 in quotes, such as "25%"'),
         ("[vary]\nall = 25%", "line 6, 'all = 25%'"),
@@ -138,6 +138,12 @@ def test_only_arithmetic_is_an_inequality(awkward, text):
 def test_an_error_names_the_file_the_key_and_the_fix(write, tables, message):
     with pytest.raises(hj.InputError, match=r"^\S*study\.toml.*" + re.escape(message)):
         read_study(write(tables))
+
+
+def test_an_error_in_a_legacy_file_names_the_code_page(tmp_path):
+    (tmp_path / "study.toml").write_bytes('title = "表"'.encode("cp932"))
+    with pytest.raises(hj.InputError, match="save it as UTF-8"):
+        read_study(tmp_path / "study.toml")
 
 
 def test_a_newer_format_is_refused(write):

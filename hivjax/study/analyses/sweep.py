@@ -59,9 +59,7 @@ def run(study: Study, table: Table) -> Section:
     section.results = dict(runs=runs, failed=failed, summary=kept)
     section.methods = f"We ran the model at {runs:,} points of a Latin hypercube (McKay et al. 1979)."
     if error := summary.attrs["rank_error"]:
-        section.methods += (
-            f" Each quantile of the runs is within {number(100 * error, 2)} percentage points of its rank."
-        )
+        section.methods += f" Quantiles of the runs were found to within {number(100 * error, 2)} percentiles."
     if not failed:
         section.notes.append(f"All {runs:,} runs succeeded." if runs > 1 else "The one run succeeded.")
     if table.store is not None:
@@ -73,7 +71,8 @@ def run(study: Study, table: Table) -> Section:
     _add_figures(section, summary, usable)
     _add_tables(section, study, frames)
     if failed:
-        section.findings.append(f"{failed:,} of the {runs:,} runs failed. The figures given here leave them out.")
+        left_out = " An output's statistics leave out the runs that give it no value." * bool(usable)
+        section.findings.append(f"{failed:,} of the {runs:,} runs failed.{left_out}")
         _locate_failures(section, study, table, runner)
     return section
 
@@ -95,7 +94,9 @@ def _summarise(study: Study, table: Table, runner: Runner) -> xr.Dataset:
     arguments = study.arguments(table, "store", *wanted) | dict(outputs=runner.outputs, client=study.client)
     if table.store is None:
         return summarise(study.model, study.space, **arguments, **wanted)
-    return summarise(sweep(study.model, study.space, store=study.files.locate(table.store), **arguments), **wanted)
+    store = study.files.locate(table.store)
+    sweep(study.model, study.space, store=store, **arguments)
+    return summarise(store, client=study.client, **wanted)
 
 
 def _frame(summary: xr.Dataset, name: str) -> pd.DataFrame:
