@@ -1,6 +1,7 @@
 """Timing and reporting, shared by every benchmark."""
 
 import math
+import os
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -35,3 +36,12 @@ def report(
     if at_most is not None:
         verdict = f"target ≤ {at_most:g}: {'met' if value <= at_most else 'MISSED'}"
     print(f"{measure:<72} {value:>10.4g} {unit:<8} {verdict}".rstrip(), flush=True)
+
+
+def pin_to_one_core() -> Callable[[], None]:
+    """Keep this thread, and those that it starts, on one core where the system allows. Returns the way back."""
+    if not hasattr(os, "sched_setaffinity"):
+        return lambda: None
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    return lambda: os.sched_setaffinity(0, cores)

@@ -1,6 +1,7 @@
 """A compartmental model: its states, parameters, rates and outputs."""
 
 import dataclasses
+import html
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from types import MappingProxyType
@@ -18,7 +19,7 @@ T = TypeVar("T")
 OfState = Callable[[Any, Values, Values], Any]
 OfParameters = Callable[[Values], Any]
 
-_MERGED_BY_REPLACE = ("outputs", "constraints", "units")
+_MERGED_BY_REPLACE = ("outputs", "constraints", "units", "dims")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,7 +59,8 @@ class Model:
         jumps: a function of `p` that lists the times at which rates jump.
         constraints: functions of `p` by label. Each gives a margin that must be ≥ 0, or a truth value.
         time_unit: such as "year" or "day".
-        dims: names for the axes of array states, parameters and outputs, such as `dict(S="age")`.
+        dims: names for the axes of array states, parameters and outputs, such as `dict(S="age")`;
+            or just the names, such as `"age"`, for every state that has that many axes.
         units: the units of states and outputs, by name.
         name, description, source: what reports say about the model.
 
@@ -78,7 +80,7 @@ class Model:
         jumps: OfParameters | None = None,
         constraints: Mapping[str, OfParameters] | None = None,
         time_unit: str | None = None,
-        dims: Mapping[str, str | Sequence[str]] | None = None,
+        dims: Mapping[str, str | Sequence[str]] | str | Sequence[str] | None = None,
         units: Mapping[str, str] | None = None,
         name: str | None = None,
         description: str = "",
@@ -110,7 +112,7 @@ class Model:
         check_names({"state": self.states, "parameter": self.parameters, "output": self.outputs})
         parameter_shapes = {key: np.shape(value) for key, value in self.parameters.items()}
         self.shapes = MappingProxyType(state_shapes | parameter_shapes | self._check_functions(state_shapes))
-        self.dims = MappingProxyType(self._named_axes(_mapping("dims", dims)))
+        self.dims = MappingProxyType(self._named_axes(dims))
         for key in self.units:
             if key not in self.shapes:
                 raise InputError(f"in units: {unknown_name('state or output', key, self.shapes)}")
@@ -129,8 +131,8 @@ class Model:
             if key == "parameters":
                 added = _mapping(key, value)
                 value = arguments[key] | {k: _definition(k, v, self.definitions.get(k)) for k, v in added.items()}
-            elif key in (*_MERGED_BY_REPLACE, "dims") and value is not None:
-                value = arguments[key] | dict(_mapping(key, value))
+            elif key in _MERGED_BY_REPLACE and isinstance(value, Mapping):
+                value = arguments[key] | dict(value)
             elif key == "initial" and not callable(value):
                 value = _with_starting_values(arguments[key], dict(_constants(key, value)))
             arguments[key] = value
@@ -147,8 +149,23 @@ class Model:
     def __repr__(self) -> str:
         return f"<Model {self.name}: states {', '.join(self.states)}; parameters {', '.join(self.parameters)}>"
 
+    def _repr_html_(self) -> str:
+        columns = ("parameter", "symbol", "default", "unit", "range", "meaning")
+        rows = [
+            (key, item.symbol, f"array {np.shape(item.value)}" if np.ndim(item.value) else f"{item.value:g}", item.unit,
+             "[{:g}, {:g}]".format(*item.range), item.description)
+            for key, item in self.definitions.items()
+        ]  # fmt: skip
+        lines = [self.description, f"States: {', '.join(self.states)}", f"Outputs: {', '.join(self.outputs) or 'none'}"]
+        table = "".join(
+            f"<tr>{''.join(f'<{tag}>{html.escape(str(cell))}</{tag}>' for cell in row)}</tr>"
+            for tag, row in [("th", columns), *(("td", row) for row in rows)]
+        )
+        text = "<br>".join(html.escape(line) for line in lines if line)
+        return f"<p><b>{html.escape(self.name)}</b><br>{text}</p><table>{table}</table>"
+
     def _arguments(self) -> dict[str, Any]:
-        names = ("rates", "initial", "infected", "new_infections", "disease_free", "jumps", "time_unit", "dims")
+        names = ("rates", "initial", "infected", "new_infections", "disease_free", "jumps", "time_unit")
         arguments = {key: getattr(self, key) for key in (*names, *_MERGED_BY_REPLACE, "name", "description", "source")}
         arguments["parameters"] = self.definitions
         return {key: dict(value) if isinstance(value, Mapping) else value for key, value in arguments.items()}
@@ -195,9 +212,12 @@ class Model:
                 raise InputError(f"the output {key!r} must return a number or an array, not a dict")
         return output_shapes
 
-    def _named_axes(self, given: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+    def _named_axes(self, given: Any) -> dict[str, tuple[str, ...]]:
+        if isinstance(given, str | list | tuple):
+            count = 1 if isinstance(given, str) else len(given)
+            given = dict.fromkeys([key for key in self.states if len(self.shapes[key]) == count] or self.states, given)
         dims, sizes = {}, dict[str, int]()
-        for key, value in given.items():
+        for key, value in _mapping("dims", given).items():
             if key not in self.shapes:
                 raise InputError(f"in dims: {unknown_name('state, parameter or output', key, self.shapes)}")
             dims[key] = axes = (value,) if isinstance(value, str) else tuple(value)
@@ -229,7 +249,7 @@ def axes_of(model: Model, name: str) -> tuple[str, ...]:
 def cached(model: Model, key: Hashable, build: Callable[[], T]) -> T:
     """What `build` returns, made once per model and key, so that compiled code lives as long as its model."""
     if key not in model._compiled:
-        model._compiled[key] = build()
+        model._compiled.setdefault(key, build())  # if two threads race, both keep the first
     return model._compiled[key]
 
 

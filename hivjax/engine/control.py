@@ -27,7 +27,9 @@ def _epsilon(time: Any) -> float:
 def interval(xp: Any, start: Any, last_time: Any) -> tuple[Any, Any]:
     """Where a run ends, and its gap around jumps. A run of no length gets a sliver, so that it is no special case."""
     gap = xp.maximum(abs(start), abs(last_time)) * JUMP_GAP
-    return xp.where(last_time > start + gap * 4.0, last_time, start + xp.maximum(abs(start), 1.0) * (2**12 * _epsilon(start))), gap
+    return xp.where(
+        last_time > start + gap * 4.0, last_time, start + xp.maximum(abs(start), 1.0) * (2**12 * _epsilon(start))
+    ), gap
 
 
 def error_term(errors: Iterable[Any], inverse_tolerance: Any) -> Any:

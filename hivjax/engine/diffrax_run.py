@@ -1,5 +1,6 @@
 """One run on diffrax, as a function that JAX can compile, map and differentiate."""
 
+import itertools
 from typing import Any
 
 import diffrax
@@ -40,7 +41,7 @@ def run_one(
         return jnp.concatenate([part.ravel() for part in parts])
 
     def named(y: Any) -> Any:
-        pieces = [(y.items if as_scalars else y)[low:high] for low, high in zip(edges, edges[1:], strict=False)]
+        pieces = [(y.items if as_scalars else y)[low:high] for low, high in itertools.pairwise(edges)]
         arrays = (
             jnp.stack(piece) if as_scalars and leaf.ndim else piece for piece, leaf in zip(pieces, leaves, strict=True)
         )
@@ -58,10 +59,10 @@ def run_one(
     jumps = problem.jumps(inputs) if problem.jumps else jnp.zeros(0, t0.dtype)
     run = Run(inputs, times, jumps, gap if jumps.size else jnp.zeros_like(gap), end, *tolerances)
     t = t0 + run.gap
-    norms = (sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(part)) for part in (y0, term.vf(t, y0, run)))
+    size, slope = (sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(part)) for part in (y0, term.vf(t, y0, run)))
     status = jnp.where(t0 <= times[0], control.RUNNING, float(Status.NOT_RUN)).astype(t.dtype)
     progress = Progress(
-        t, stop_gradient(control.first_step(jnp, *norms, t, end)), jnp.array(0), status, jnp.array(False)
+        t, stop_gradient(control.first_step(jnp, size, slope, t, end)), jnp.array(0), status, jnp.array(False)
     )
 
     def solve(carry: tuple[Any, Progress], block: Any) -> tuple[tuple[Any, Progress], Any]:
@@ -86,10 +87,10 @@ def run_one(
 
     solves = -(-len(times) // _TIMES_PER_SOLVE)
     if solves == 1:
-        (y, progress), trace = solve((y0, progress), times)
+        (_, progress), trace = solve((y0, progress), times)
     else:
         blocks = jnp.pad(times, (0, -len(times) % solves), mode="edge").reshape(solves, -1)
-        (y, progress), traces = jax.lax.scan(solve, (y0, progress), blocks)
+        (_, progress), traces = jax.lax.scan(solve, (y0, progress), blocks)
         trace = jax.tree.map(lambda part: jnp.concatenate(part, axis=-1)[..., : len(times)], traces)
 
     def observe(time: Any, needed: Any) -> Arrays:

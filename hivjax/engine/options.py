@@ -35,7 +35,11 @@ class Options:
         object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps))
         if self.threads is not None:
             object.__setattr__(self, "threads", whole_number("threads", self.threads))
-        for kind, choice, known in (("solver", self.solver, SOLVERS), ("backend", self.backend, BACKENDS), ("dtype", self.dtype, DTYPES)):
+        for kind, choice, known in (
+            ("solver", self.solver, SOLVERS),
+            ("backend", self.backend, BACKENDS),
+            ("dtype", self.dtype, DTYPES),
+        ):
             if not isinstance(choice, str) or choice not in known:
                 raise InputError(unknown_name(kind, choice, known))
         if self.dtype == "float32" and self.backend == "simd":
@@ -43,7 +47,9 @@ class Options:
 
     @property
     def wants_simd(self) -> bool:
-        return self.backend == "simd" or (self.backend == "auto" and self.dtype == "float64" and jax.default_backend() == "cpu")
+        return self.backend == "simd" or (
+            self.backend == "auto" and self.dtype == "float64" and jax.default_backend() == "cpu"
+        )
 
     def fall_back(self, reason: Exception) -> str:
         """Why a model ran on diffrax, for the result. Someone who asked for SIMD by name is also warned."""

@@ -64,7 +64,8 @@ def start_time(times: Any, changes: Mapping[str, Any]) -> Any:
         return changes[START_TIME]
     if len(times) == 1:
         raise InputError(
-            f"a single time does not say when the run starts; give times=[start, end] or parameters={{{START_TIME!r}: start}}"
+            "a single time does not say when the run starts; "
+            f"give times=[start, end] or parameters={{{START_TIME!r}: start}}"
         )
     return times[0]
 

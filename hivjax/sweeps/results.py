@@ -23,7 +23,9 @@ _ADVICE = {
 
 def attributes(options: Options, runs: Runs, seed: int | None = None) -> dict[str, Any]:
     """What a reader needs to repeat a result."""
-    optional = dict(seed=seed, fallback=runs.fallback or None, dtype=options.dtype if options.dtype != "float64" else None)
+    optional = dict(
+        seed=seed, fallback=runs.fallback or None, dtype=options.dtype if options.dtype != "float64" else None
+    )
     return dict(
         version=__version__,
         rtol=options.rtol,

@@ -1,5 +1,6 @@
 """`hj.simulate`: one run or a batch, as a Dataset."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,7 +21,7 @@ def simulate(
         times: the output times, increasing. A run starts at `parameters["initial.time"]`, by default `times[0]`.
         parameters: changes to the defaults. A value with one more leading axis than its default makes a batch.
         outputs: states, the model's outputs, "R0" or "endemic.<name>". By default all states and outputs.
-        solver: `rtol`, `atol`, `max_steps`, `solver`, `threads` and `backend`.
+        solver: `rtol`, `atol`, `max_steps`, `solver`, `threads`, `backend` and `dtype`.
 
     Returns a Dataset with dims (`sample`, `time`) and a `status` per run. A failed run holds NaN.
     """
@@ -28,4 +29,6 @@ def simulate(
     inputs = runner.inputs()
     runs = runner.run(inputs)
     warn_of_failures(runs.status, inputs.varied)
-    return as_dataset(runner, inputs, runs)
+    # The result must not change if the caller goes on to reuse their arrays.
+    kept = dataclasses.replace(inputs, varied={key: value.copy() for key, value in inputs.varied.items()})
+    return as_dataset(runner, kept, runs)

@@ -94,3 +94,13 @@ def test_names_may_be_any_text():
         parameters={"<rate> $ = x": 1, "keys": 2},
     )
     assert hj.simulate(model, [0, 1])["items"][-1] == pytest.approx(math.exp(-2), rel=1e-5)
+
+
+def test_axes_can_be_named_for_all_states_at_once():
+    model = hj.Model(lambda t, y, p: dict(a=y.b, b=-y.a, c=0.0), initial=dict(a=[1, 2], b=[0, 0], c=0), dims="age")
+    assert dict(model.dims) == dict(a=("age",), b=("age",))
+
+
+def test_a_notebook_shows_names_as_text():
+    page = build(name="<script>").replace(parameters={"<b>": 1})._repr_html_()
+    assert "<td>β</td>" in page and "&lt;script&gt;" in page and "<td>&lt;b&gt;</td>" in page

@@ -14,7 +14,9 @@ from hivjax.engine.binding import engine_inputs, problem_for
 from hivjax.engine.diffrax_batch import chunk_function, chunk_size
 from hivjax.inputs import read_inputs
 
-CHAIN = hj.Model(lambda t, y, p: dict(x=p.rate * (y.x[::-1] - y.x)), initial=dict(x=np.arange(20.0)), parameters=dict(rate=1.0))
+CHAIN = hj.Model(
+    lambda t, y, p: dict(x=p.rate * (y.x[::-1] - y.x)), initial=dict(x=np.arange(20.0)), parameters=dict(rate=1.0)
+)
 
 
 def problem_and_inputs(model):
@@ -35,7 +37,9 @@ def test_chunks_are_sized_for_a_gpus_memory():
     problem, _ = problem_and_inputs(CHAIN)
 
     def size(memory):
-        return chunk_size(problem, "explicit", 1000, SimpleNamespace(platform="gpu", memory_stats=lambda: dict(bytes_limit=memory)))
+        return chunk_size(
+            problem, "explicit", 1000, SimpleNamespace(platform="gpu", memory_stats=lambda: dict(bytes_limit=memory))
+        )
 
     assert 1000 < size(16e9) == 8 * size(2e9)
     assert size(16e9) * 1000 * 20 * 8 < 16e9 / 4

@@ -33,7 +33,8 @@ def _broadcast(graph: Graph, x: np.ndarray, *, shape: Any, broadcast_dimensions:
 
 
 def _slice(graph: Graph, x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+    window: Any = (*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)
+    return x[window]
 
 
 def _pad(graph: Graph, x: np.ndarray, fill: np.ndarray, *, padding_config: Any) -> np.ndarray:

@@ -25,7 +25,7 @@ class Equations:
         graph = self.graph = Graph()
         inputs = input_nodes(graph, problem.defaults, problem.shared)
         start = unroll(graph, problem.start, inputs)
-        self.start_time, self.start = inputs[START_TIME][()], flatten(start)
+        self.start_time, self.start = inputs[START_TIME].item(), flatten(start)
         self.t, self.resume = graph.leaf("t", 0, Level.TIME), graph.leaf("resume", 0, Level.TIME)
         self.y = [graph.leaf("y", index) for index in range(len(self.start))]
         remaining = iter(self.y)

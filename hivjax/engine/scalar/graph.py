@@ -193,7 +193,7 @@ class Graph:
 
 
 def walk(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:
-    """The nodes that `roots` depend on, depth first, arguments before users. A `stop` node is listed but not entered."""
+    """What `roots` depend on, depth first, arguments before users. A `stop` node is listed but not entered."""
     seen: set[Node] = set()
     ordered = []
     stack = [(root, False) for root in reversed(list(roots))]

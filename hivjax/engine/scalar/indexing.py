@@ -18,7 +18,7 @@ Start = tuple[int, Node, int]  # an axis, where a window starts on it, and the l
 def _dynamic_slice(graph: Graph, x: np.ndarray, *starts: np.ndarray, slice_sizes: Any) -> np.ndarray:
     for axis, (start, size) in enumerate(zip(starts, slice_sizes, strict=True)):
         windows = np.lib.stride_tricks.sliding_window_view(np.moveaxis(x, axis, -1), x.shape[axis] - size + 1, -1)
-        chosen = (choose(start[()], list(windows[index])) for index in np.ndindex(windows.shape[:-1]))
+        chosen = (choose(start.item(), list(windows[index])) for index in np.ndindex(windows.shape[:-1]))
         x = np.moveaxis(filled(windows.shape[:-1], chosen), -1, axis)
     return x
 
@@ -26,14 +26,15 @@ def _dynamic_slice(graph: Graph, x: np.ndarray, *starts: np.ndarray, slice_sizes
 def _dynamic_update(graph: Graph, x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
     corner = np.clip([_known_indices(start) for start in starts], 0, np.subtract(x.shape, update.shape))
     x = x.copy()
-    x[(*map(slice, corner, corner + update.shape), ...)] = update
+    window: Any = (*map(slice, corner, corner + update.shape), ...)
+    x[window] = update
     return x
 
 
 def _windows(
     x: np.ndarray, indices: np.ndarray, shape: Sequence[int], numbers: Any
 ) -> Iterator[tuple[np.ndarray, list[Start]]]:
-    """For each element of a gather's result or a scatter's updates: its place in its window, and the window's starts."""
+    """For each element that a gather or a scatter moves: its place in its window, and that window's starts."""
     window_axes, collapsed, index_map, batched, index_batched = numbers
     spanned = [axis for axis in range(x.ndim) if axis not in (*collapsed, *batched)]
     sizes = dict(zip(spanned, (shape[axis] for axis in window_axes), strict=True))

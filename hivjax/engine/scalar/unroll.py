@@ -24,7 +24,7 @@ _CALLS = {
     "remat2": "jaxpr",
 }
 _PLACEMENT_OPTIONS = ("sharding", "out_sharding")
-_EXACT_AS_FLOAT64 = frozenset(map(np.dtype, (bool, "int32", "int64", "uint32", "float64")))
+_EXACT_AS_FLOAT64 = frozenset(map(np.dtype, ("bool", "int32", "int64", "uint32", "float64")))
 _MAX_LOOP_LENGTH = 4096
 
 
@@ -68,7 +68,7 @@ def _apply(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np.n
         return _interpret(graph, options[_CALLS[name]], operands)
     if name == "cond":
         branches = [_interpret(graph, branch, operands[1:]) for branch in options["branches"]]
-        pick = np.frompyfunc(lambda *cases: choose(operands[0][()], list(cases)), len(branches), 1)
+        pick: Any = np.frompyfunc(lambda *cases: choose(operands[0].item(), list(cases)), len(branches), 1)
         return [np.asarray(pick(*cases), object) for cases in zip(*branches, strict=True)]
     if name == "scan":
         return _scan(graph, equation, operands)

@@ -1,10 +1,12 @@
 """The functions of a kernel that act on all lanes at once: starting samples, stepping, crossing jumps."""
 
+from typing import Any
+
 from hivjax.engine import control
 from hivjax.engine.methods import METHODS
-from hivjax.engine.scalar.graph import Node, substitute
+from hivjax.engine.scalar.graph import Level, Node, substitute
 from hivjax.engine.simd.functions import expand, rough_power, rough_reciprocal
-from hivjax.engine.simd.steppers import Linearisation, Looped, Unrolled, call_at_point
+from hivjax.engine.simd.steppers import Linearisation, Looped, Stores, Unrolled, call_at_point
 from hivjax.engine.simd.workspace import Workspace, common
 
 AT_JUMP = -3.0
@@ -13,8 +15,8 @@ AT_JUMP = -3.0
 def write_begin(workspace: Workspace) -> None:
     """`prepare` turns inputs into a starting state. `begin` also finds the first slope and step."""
     w, graph, equations = workspace, workspace.graph, workspace.equations
-    slots = {graph.leaf("input", index, 1): slot for index, slot in enumerate(w.inputs)}
-    stores = [(w.t, equations.start_time), *zip(w.y, equations.start, strict=True)]
+    slots = {graph.leaf("input", index, Level.SAMPLE): slot for index, slot in enumerate(w.inputs)}
+    stores: Stores = [(w.t, equations.start_time), *zip(w.y, equations.start, strict=True)]
     stores += [(slot, node) for node, slot in w.hoisted.items()]
     values = substitute([value for _, value in stores], slots, expand)
     with w.function("prepare", preparing=True) as writer:
@@ -40,7 +42,7 @@ def write_step(
     """`step` tries one step in every lane, and returns the lanes that have stopped, as bits."""
     w, graph, has_jumps = workspace, workspace.graph, bool(workspace.equations.jumps)
     with w.function("step") as writer:
-        system = layout(w, writer, linearisation)
+        system: Any = layout(w, writer, linearisation)
         y, slope = system.vector(w.y), system.vector(w.slope)
         stop = graph.minimum(w.jump, w.end) if has_jumps else w.end
         t = control.step_end(graph, w.t, w.proposal, stop)
@@ -51,7 +53,7 @@ def write_step(
             tolerance = graph.maximum(abs(before), abs(after)) * w.rtol + w.atol
             return control.error_term(errors, rough_reciprocal(tolerance))
 
-        total = system.total(system.each(error_term, y, step.y, *step.errors))  # type: ignore[arg-type]
+        total = system.total(system.each(error_term, y, step.y, *step.errors))
         limit = control.error_limit(len(w.y))
         accepted, finite, landed = (total <= limit) & step.sound, total < float("inf"), t >= stop
         power = rough_power(total, control.EXPONENT, control.SAFETY * limit**-control.EXPONENT)
@@ -65,11 +67,11 @@ def write_step(
         def updated(old: Node, new: Node) -> Node:
             return graph.where(accepted, new, old)
 
-        vectors = [(w.y, system.each(updated, y, step.y)), (w.slope, system.each(updated, slope, step.slope))]  # type: ignore[arg-type]
+        vectors = [(w.y, system.each(updated, y, step.y)), (w.slope, system.each(updated, slope, step.slope))]
         scalars = [(w.t, now), (w.proposal, proposal), (w.steps, steps), (w.status, status)]
         scalars += [(w.began, w.t), (w.inverse_h, 1.0 / h), (w.reach, reach)]
         stopped = ~graph.equal(status, control.RUNNING)
-        system.commit((y, *step.dense), vectors, scalars, also=[stopped])  # type: ignore[arg-type]
+        system.commit((y, *step.dense), vectors, scalars, also=[stopped])
         writer.result = writer.lanes_where(stopped)
 
 

@@ -10,6 +10,8 @@ from hivjax.engine.scalar.graph import Node, walk
 
 Integer = int | str  # a literal or the name of an i64
 
+# An aligned stack keeps a spilled vector within one cache line.
+_ATTRIBUTES = 'noinline nounwind alignstack=64 "prefer-vector-width"="512" "min-legal-vector-width"="512"'
 _BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _INTRINSICS = {"abs": "fabs", "rint": "roundeven"} | {
@@ -49,8 +51,7 @@ class Module:
         self.functions.append(f"define i64 @{name}({arguments}) #0 {{\nentry:\n{body}\nret i64 {writer.result}\n}}")
 
     def __str__(self) -> str:
-        attributes = 'attributes #0 = { noinline nounwind alignstack=64 "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
-        return "\n".join([*self.declarations, *self.functions, attributes, "!0 = !{}"])
+        return "\n".join([*self.declarations, *self.functions, f"attributes #0 = {{ {_ATTRIBUTES} }}", "!0 = !{}"])
 
 
 class Writer:

@@ -1,0 +1,82 @@
+"""How near the kernel comes to the limit: the arithmetic that a run needs, over what one core can issue."""
+
+import collections
+import dataclasses
+import functools
+import re
+
+import jax.numpy as jnp
+
+import hivjax as hj
+from benchmarks.measure import best_times, heading, report
+from benchmarks.workloads import WORKLOADS, Workload
+from hivjax.engine.binding import engine_inputs, problem_for
+from hivjax.engine.options import Options
+from hivjax.engine.scalar.equations import equations_of
+from hivjax.engine.scalar.graph import Graph
+from hivjax.engine.simd import stepping
+from hivjax.engine.simd.ensemble import kernel_for
+from hivjax.engine.simd.machine import MachineCode, aligned, vector_width
+from hivjax.engine.simd.steppers import Linearisation, Unrolled
+from hivjax.engine.simd.workspace import Workspace
+from hivjax.engine.simd.writer import Memory, Module
+from hivjax.inputs import read_inputs
+
+KINDS = {"fmuladd": "fused", "fmul": "multiply", "fadd": "add", "fsub": "add", "fdiv": "divide"}
+CHAINS, DEPTH, TURNS = 12, 64, 200_000
+
+
+def fused_multiply_adds() -> functools.partial[None]:
+    """Independent chains that keep every multiplier busy: CHAINS · DEPTH · TURNS instructions."""
+    graph, module, width = Graph(), Module(), vector_width()
+    values = slots = [graph.leaf("x", index) for index in range(CHAINS)]
+    for _ in range(DEPTH):
+        values = [value * 0.5 + 1.5 for value in values]
+    with module.function("spin", "ptr %x", width) as writer, writer.loop(TURNS):
+        writer.memory["x"] = Memory("%x", width)
+        writer.assign(zip(slots, values, strict=True))
+    return functools.partial(MachineCode(str(module)).call, "spin", aligned(CHAINS, width))
+
+
+def with_exp_and_pow() -> Workload:
+    """The stiff workload with a growing population, and sharing that falls as prevalence rises."""
+    base = hj.models.get("three_stage_variable")
+
+    def rates(t: float, y: dict, p: dict) -> dict:
+        response = jnp.exp(-(y["acute"] + y["asymptomatic"] + y["pre_aids"]))
+        return base.rates(t, y, type(p)({**p, "sharing_rate": p["sharing_rate"] * response}))
+
+    return dataclasses.replace(WORKLOADS["stiff"](), model=base.replace(rates=rates))
+
+
+def measure(name: str, workload: Workload) -> None:
+    samples, width = workload.samples(), vector_width()
+    solver = hj.simulate(workload.model, workload.times, outputs=[workload.output]).attrs["solver"]
+    inputs, shared = engine_inputs(read_inputs(workload.model, samples))
+    problem = problem_for(workload.model, inputs, shared, (workload.output,))
+    steps = (
+        kernel_for(problem, solver, workload.times).run(workload.times, inputs, Options(), lambda _: None).steps.mean()
+    )
+    workspace = Workspace(equations_of(problem), len(inputs), width)
+    stepping.write_step(workspace, solver, Unrolled, Linearisation(workspace) if solver == "rosenbrock" else None)
+    found = re.findall(r"= (?:call \S+ x double> @llvm\.)?(f\w+)", workspace.module.functions[-1])
+    mix = collections.Counter(KINDS[op] for op in found if op in KINDS)
+    times = best_times(dict(peak=fused_multiply_adds(), run=lambda: workload.simulate(samples)), rounds=9)
+    # Plain additions are left out, since some CPUs issue them beside the multipliers.
+    least = steps * (mix["fused"] + mix["multiply"]) / width * times["peak"] / (CHAINS * DEPTH * TURNS)
+    each = times["run"] / workload.size
+    print(
+        f"{name}: {steps:.0f} {solver} steps, each {dict(mix)}; {each * 1e6:.2f} µs per run, limit {least * 1e6:.2f} µs"
+    )
+    report(f"{name}: share of the limit reached", 100 * least / each, "%")
+
+
+def main() -> None:
+    heading(f"the arithmetic limit, at {vector_width()} lanes")
+    for name in ("stiff", "grid", "large"):
+        measure(name, WORKLOADS[name]())
+    measure("stiff with exp and pow", with_exp_and_pow())
+
+
+if __name__ == "__main__":
+    main()
