@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from hivjax.calibration import bands, posterior
+from hivjax.calibration.chains import Settings
 from hivjax.calibration.clock import Clock, read_index
 from hivjax.calibration.information import FlatDirection, flat_directions
 from hivjax.calibration.objective import Objective
@@ -29,6 +30,7 @@ class Fit:
     Attributes:
         best: the fitted value of each name in the space.
         loss: the loss there, summed over the series. For a likelihood it is the negative log-likelihood.
+        losses: the name of each series' loss.
         nuisance: the fitted "scale.<series>" and "noise.<series>".
         parameters: `best` with the fixed parameters and the start time, ready for `hj.simulate`.
         reached, failed: how many starts came to the best loss, and how many could not be run.
@@ -47,6 +49,7 @@ class Fit:
         self._measure = objective.measure(self._values[None])
         self.model, self.origin = unknowns.model, clock.origin if clock else None
         self.is_likelihood = objective.is_likelihood
+        self.losses = {target.name: target.loss_name for target in objective.targets}
         self.loss = float(found.loss[winner])
         estimates = dict(zip(unknowns.names, self._values.tolist(), strict=True))
         self.best = {key: estimates.pop(key) for key in unknowns.keys}
@@ -147,13 +150,13 @@ class Fit:
         return self._profiles[key]
 
     def posterior(
-        self, *, draws: int = 250, warmup: int = 250, chains: int = 8, target_accept: float = 0.9, seed: int = 0
+        self, *, draws: int = 150, warmup: int = 100, chains: int = 16, target_accept: float = 0.9, seed: int = 0
     ) -> Any:
         """Sample with NumPyro's NUTS, with the space as the prior. `draws` and `warmup` are for each chain.
 
         Returns ArviZ data. Its group `diagnostics` holds `r_hat`, `ess_bulk`, `ess_tail` and `divergences`.
         """
-        settings = posterior.Settings(draws, warmup, chains, target_accept, seed)
+        settings = Settings(draws, warmup, chains, target_accept, seed)
         return posterior.sample(self._objective, self._found, settings, self.attrs)
 
     def draws(self, posterior: Any, n: int | None = None) -> xr.Dataset:
@@ -161,7 +164,7 @@ class Fit:
         return bands.as_parameters(self._objective, posterior, n)
 
     def __repr__(self) -> str:
-        losses = ", ".join(dict.fromkeys(target.loss_name for target in self._objective.targets))
+        losses = ", ".join(dict.fromkeys(self.losses.values()))
         skipped = f", {self.failed} failed" if self.failed else ""
         lines = [
             f"Fit of {self.model.name}: loss {self.loss:.6g} ({losses}); "

@@ -170,7 +170,8 @@ def _long(table: _Table, time: Any, value: Any, where: Mapping[str, Any]) -> Sel
         elif re.match(r"\d.*[,;\t]\s*\d+$", when):
             raise InputError(f"row {row.number} is not split into columns like the others; mend its separator")
         elif kept and when and not numerals.is_missing(what) and following and is_datum(following.at(at_time)):
-            if _folded(what) not in map(_folded, table.names(at_value)):
+            is_repeated_header = _folded(what) in map(_folded, table.names(at_value))
+            if not is_repeated_header:
                 raise InputError(f"a second table seems to begin at row {row.number}; save each table on its own")
     others = [i for i in range(table.width) if i not in (at_time, at_value)]
     _check_one_series(table, [row for row in kept if not numerals.is_missing(row.at(at_value))], at_time, others)
@@ -219,7 +220,7 @@ def _matching(table: _Table, where: Mapping[str, Any]) -> list[Row]:
 def _check_width(table: _Table, row: Row) -> None:
     if table.header and any(map(numerals.is_numeric, row.cells[table.width :])):
         raise InputError(
-            f"row {row.number} has more cells than the header; put quotes round a number with a comma, or name the column"
+            f"row {row.number} has more cells than the header; quote any number with a comma, or name the column"
         )
 
 

@@ -17,6 +17,7 @@ Array = np.ndarray
 
 _ITERATIONS = 300
 _ROUNDINGS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-7)  # the corners of "mape" are sharpened in these stages
+_QUICK_ROUNDINGS = (2e-3, 5e-5)
 _NUMBERS_PER_BLOCK = 2**23
 
 
@@ -106,7 +107,7 @@ class Objective:
         iterations = int(effort * _ITERATIONS)
         if all(target.loss_name != "mape" for target in self.targets):
             return descend(self.local, region, starts, tolerance, iterations, racing)
-        for rounding in _ROUNDINGS:
+        for rounding in _ROUNDINGS if effort >= 1 else _QUICK_ROUNDINGS:
             found = descend(lambda points: self.local(points, rounding), region, starts, tolerance, iterations, racing)  # noqa: B023
             starts = found.points
         return found._replace(loss=np.where(np.isfinite(found.loss), self.local(starts).loss, np.inf))

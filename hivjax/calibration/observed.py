@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from hivjax.calibration.losses import LOSSES
 from hivjax.errors import InputError, unknown_name
@@ -65,9 +66,8 @@ def check_loss(name: Any) -> None:
 def _as_series(values: Any) -> pd.Series:
     if isinstance(values, Mapping):
         return pd.Series(values)
-    if hasattr(values, "to_series") and getattr(values, "ndim", 0) == 1 and hasattr(values, "coords"):
-        if values.dims[0] in values.coords:
-            return values.to_series()
+    if isinstance(values, xr.DataArray) and values.ndim == 1 and values.dims[0] in values.coords:
+        return values.to_series()
     if not isinstance(values, pd.Series):
         raise InputError(
             f"data must be a pandas Series indexed by time, not {type(values).__name__}; "

@@ -5,48 +5,24 @@ normal whatever its distributions are, which also gives the space's Gaussian cop
 the forward sensitivities, for all chains in one call.
 """
 
-import numbers
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from scipy import special
 
+from hivjax.calibration.chains import Settings, run_chains
 from hivjax.calibration.objective import Objective
 from hivjax.calibration.search import Descent
 from hivjax.calibration.unknowns import NOISE
-from hivjax.errors import InputError, require_memory, warn, whole_number
-from hivjax.progress import progress
-from hivjax.sampling.keyed import read_seed
+from hivjax.errors import InputError, require_memory, warn
 
 Array = np.ndarray
 
-MAX_CHAINS = 1024
-_DEEPEST_TREE = 8
 _FARTHEST_SCORE = 8.0  # Φ cannot be told from 1 much beyond this
+_NUDGE = 1e-4
 _GOOD_R_HAT, _GOOD_ESS = 1.05, 100
-
-
-@dataclass(frozen=True)
-class Settings:
-    draws: int
-    warmup: int
-    chains: int
-    target_accept: float
-    seed: int
-
-    def __post_init__(self) -> None:
-        for name, least in (("draws", 4), ("warmup", 1), ("chains", 2)):
-            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
-        object.__setattr__(self, "seed", read_seed(self.seed))
-        if self.chains > MAX_CHAINS:
-            raise InputError(f"chains is {self.chains:,} and the limit is {MAX_CHAINS:,}; ask for more draws instead")
-        if not (isinstance(self.target_accept, numbers.Real) and 0 < self.target_accept < 1):
-            raise InputError(f"target_accept must lie between 0 and 1, such as 0.9, not {self.target_accept!r}")
 
 
 class Density:
@@ -72,7 +48,8 @@ class Density:
         objective, count = self.objective, self.count
         beyond = ~(np.abs(scores) <= _FARTHEST_SCORE).all(axis=1)
         scores = np.where(beyond[:, None], 0.0, scores)
-        values = self.values(scores)
+        below, values, above = self.values(scores + _NUDGE * np.array([-1, 0, 1])[:, None, None])
+        stretch = (above - below) / (2 * _NUDGE)  # far quicker than SciPy's densities, and it only guides the steps
         noise = dict(zip(objective.noise_priors, values[:, count:].T, strict=True))
         measure = objective.measure(values[:, :count], noise=noise)
         gradient, curvature = np.zeros(scores.shape), np.zeros((*scores.shape, scores.shape[1]))
@@ -84,8 +61,6 @@ class Density:
                     slope, nearby = (target.loss.noise_slope(predicted, spread * factor) for factor in (1.0, 1.01))
                     gradient[:, i] = (slope / spread)[:, 0]
                     curvature[:, i, i] = (np.maximum(100 * (nearby - slope), 0) / spread**2)[:, 0]
-            densities = np.stack([prior.pdf(values[:, i]) for i, prior in enumerate(self.priors.values())], axis=1)
-            stretch = np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) / densities
             gradient = gradient * stretch + scores @ self.precision
             curvature = curvature * stretch[:, :, None] * stretch[:, None, :] + self.precision
         margins = objective.unknowns.margins(objective.fixed, values[:, :count], objective.options)[0]
@@ -117,7 +92,7 @@ def sample(objective: Objective, found: Descent, settings: Settings, attrs: dict
     density, total = Density(objective), settings.chains * settings.draws
     require_memory(64.0 * total * (len(density.priors) + 8), f"keeping {total:,} draws", "ask for fewer draws")
     starts, covariance = _starting_points(density, found, settings)
-    scores, statistics = _run_chains(numpyro, density, starts, covariance, settings)
+    scores, statistics = run_chains(density, starts, covariance, settings)
 
     axes, values = ("chain", "draw"), density.values(scores)
     coordinates = dict(chain=np.arange(settings.chains), draw=np.arange(settings.draws))
@@ -138,7 +113,7 @@ def sample(objective: Objective, found: Descent, settings: Settings, attrs: dict
 
 
 def _starting_points(density: Density, found: Descent, settings: Settings) -> tuple[Array, Array]:
-    """Scores scattered round the good optima, so that R-hat can see modes that chains do not cross; and a covariance."""
+    """Scores scattered round the good optima, so that R-hat sees modes that no chain leaves, and a covariance."""
     objective, generator = density.objective, np.random.default_rng(settings.seed)
     order = np.argsort(found.loss)
     good = order[found.loss[order] < found.loss.min() + 3.0]
@@ -164,53 +139,6 @@ def _starting_points(density: Density, found: Descent, settings: Settings) -> tu
     winner = np.argmin(potential)
     scores[~np.isfinite(potential)] = scores[winner]
     return scores, roots[winner] @ roots[winner].T + 1e-12 * np.diag(np.diag(covariances[winner]))
-
-
-def _run_chains(
-    numpyro: Any, density: Density, starts: Array, covariance: Array, settings: Settings
-) -> tuple[Array, dict[str, Array]]:
-    """Scores as [chain, draw, unknown], and the sampler's statistics."""
-    centre, root, size = starts.mean(axis=0), np.linalg.cholesky(covariance), starts.shape[1]
-
-    # NumPyro shrinks its mass matrix towards a fixed size, so it gets coordinates whose spread is about 1.
-    def on_host(position: Any) -> tuple[Array, Array]:
-        position = np.asarray(position)
-        potential, gradient, _ = density(centre + position.reshape(-1, size) @ root.T)
-        return potential.reshape(position.shape[:-1]), (gradient @ root).reshape(position.shape)
-
-    def with_gradient(position: jax.Array) -> tuple[jax.Array, jax.Array]:
-        shapes = (jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((size,), float))
-        return jax.pure_callback(on_host, shapes, position, vmap_method="expand_dims")
-
-    potential = jax.custom_vjp(lambda position: with_gradient(position)[0])
-    potential.defvjp(with_gradient, lambda gradient, weight: (weight * gradient,))
-    begin, transition = numpyro.infer.hmc.hmc(potential, algo="NUTS")
-    options = dict(target_accept_prob=settings.target_accept, max_tree_depth=_DEEPEST_TREE, dense_mass=True)
-
-    def first(position: jax.Array, key: jax.Array) -> Any:
-        return begin(position, settings.warmup, step_size=0.3, rng_key=key, **options)
-
-    keys = jax.random.split(jax.random.PRNGKey(settings.seed), settings.chains)
-    state = jax.jit(jax.vmap(first))(jnp.asarray(np.linalg.solve(root, (starts - centre).T).T), keys)
-    step, kept = jax.jit(jax.vmap(transition)), []
-    with progress("Sampling", settings.warmup + settings.draws) as advance:
-        for _ in range(settings.warmup + settings.draws):
-            state = step(state)
-            fields = (
-                state.z,
-                state.diverging,
-                state.energy,
-                state.potential_energy,
-                state.accept_prob,
-                state.num_steps,
-            )
-            kept.append(jax.device_get(fields))
-            advance(1)
-    positions, diverging, energy, potentials, accepted, steps = (
-        np.stack(field, axis=1) for field in zip(*kept[settings.warmup :], strict=True)
-    )
-    statistics = dict(diverging=diverging, energy=energy, lp=-potentials, acceptance_rate=accepted, n_steps=steps)
-    return centre + positions @ root.T, statistics
 
 
 def _diagnose(arviz: Any, drawn: xr.Dataset, divergences: int) -> xr.Dataset:

@@ -4,7 +4,7 @@ All the points of a profile are minimised together. Each is then tried again fro
 none improves, because a point that is left too high makes an interval too narrow.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ Array = np.ndarray
 
 NEARLY_AS_GOOD = 0.1  # without a likelihood, a loss within this share of the best does not rule a value out
 _VAGUE_RATIO = 10.0
-_EVEN_POINTS, _NEAR_POINTS, _OTHER_OPTIMA = 21, 6, 8
+_EVEN_POINTS, _NEAR_POINTS, _OTHER_OPTIMA = 21, 6, 5
 _SWEEPS, _REFINEMENTS = 6, 7
 _EFFORT = 0.2
 
@@ -77,18 +77,17 @@ class Profile:
 
 
 def trace_profile(objective: Objective, found: Descent, name: str, confidence: float) -> Profile:
-    order = np.argsort(found.loss)[: np.isfinite(found.loss).sum()]
-    best, least = found.points[order[0]], found.loss[order[0]]
+    others, least = _diverse_optima(objective, found), found.loss.min()
+    best = others[0]
     is_unknown = name in objective.unknowns.names
     quantity = Coordinate(objective, name) if is_unknown else Derived(objective, name, best)
     curve = _Curve(objective, quantity, best, least, confidence)
     centre = curve.positions[0]
-    others = found.points[order[np.unique(np.geomspace(1, order.size, _OTHER_OPTIMA).astype(int) - 1)]]
     low, high = quantity.extent(others)
-    near = np.geomspace(1e-3, 0.15, _NEAR_POINTS)
-    grid = np.concatenate(
-        [np.linspace(low, high, _EVEN_POINTS), *(centre + near * (end - centre) for end in (low, high))]
-    )
+    near = [centre + np.geomspace(1e-3, 0.15, _NEAR_POINTS) * (end - centre) for end in (low, high)]
+    known = np.concatenate([quantity.positions(others), quantity.landmarks])
+    known = known[(low < known) & (known < high) & (np.abs(known - centre) > 1e-3 * (high - low))]
+    grid = np.concatenate([np.linspace(low, high, _EVEN_POINTS), *near, known])
     with progress(f"Profiling {name}", 2 + _REFINEMENTS) as advance:
         curve.add(grid, others)
         advance(1)
@@ -115,7 +114,7 @@ def trace_profile(objective: Objective, found: Descent, name: str, confidence: f
         interval=interval,
         plausible=(low, high),
         open=(low_open, high_open),
-        limited_by=tuple(item for item in dict.fromkeys(low_limits + high_limits) if item != name),
+        limited_by=tuple(dict.fromkeys(low_limits + high_limits)),
         is_log=quantity.is_log,
     )
 
@@ -187,9 +186,10 @@ class _Curve:
             return self.positions[inner], True, []
         position = self.positions[inner]
         position += self._crossing_share(inner, outer) * (self.positions[outer] - position)
-        relief, limits = self._relief_without_bounds(outer)
-        is_open = bool(relief > 0.75 * (self.loss[outer] - self.loss.min()))
-        return position, is_open, limits if relief > 0.02 * self.rise else []
+        limits, rise = self._without_bounds(outer)
+        if rise > 0.98 * (self.loss[outer] - self.loss.min()):
+            return position, False, []
+        return position, bool(rise < 0.25 * self.rise), limits
 
     def _try(self, rows: Array, starts: Array) -> None:
         found = self.objective.minimise(self.quantity.region(self.positions[rows]), starts, effort=_EFFORT)
@@ -210,21 +210,28 @@ class _Curve:
         below, above = np.sqrt(self.loss[[inner, outer]] - self.loss.min())
         return float((np.sqrt(self.rise) - below) / (above - below))
 
-    def _relief_without_bounds(self, row: int) -> tuple[float, list[str]]:
-        """How much a modest step past the search's bounds would lower this point, and which bounds are in the way.
+    def _without_bounds(self, row: int) -> tuple[list[str], float]:
+        """The bounds that this point presses on, and how far it rises above the best once bounds are widened.
 
         A profile that is flat until another unknown meets its bound is closed by that bound, and not by the data.
         """
-        unknowns, point = self.objective.unknowns, self.points[row]
-        pressed = unknowns.bounds_reached(point)
-        is_natural = np.where(point < 0.5, *unknowns.is_natural)
-        natural = [name for name in pressed if is_natural[unknowns.names.index(name)]]
-        if not (limits := [name for name in pressed if name not in natural]):
-            return 0.0, []
-        _, gradient, curvature = (part[0] for part in self.objective.local(point[None], 1e-3))
-        margins, slopes = (part[0] for part in self.objective.margins(point[None]))
-        held = [self.quantity.linearise(point[None])[1], np.eye(point.size)[np.isin(unknowns.names, natural)]]
-        _, strengths, axes = np.linalg.svd(np.concatenate([*held, slopes[margins < 1e-6 * np.abs(slopes).sum(axis=1)]]))
-        free = axes[np.sum(strengths > 1e-12 * strengths[0]) :]
-        stiffness = free @ curvature @ free.T + 4 * self.rise * np.eye(len(free))
-        return float(free @ gradient @ np.linalg.lstsq(stiffness, free @ gradient)[0] / 2), limits
+        unknowns, rows = self.objective.unknowns, [row, int(np.argmin(self.loss))]
+        low, high = unknowns.widened()
+        region = self.quantity.region(self.positions[rows])
+        is_free = region.low < region.high
+        can_widen = is_free[0] & np.where(self.points[row] < 0.5, low < 0, high > 1)
+        limits = [name for name in unknowns.bounds_reached(self.points[row]) if can_widen[unknowns.names.index(name)]]
+        if not limits:
+            return [], np.inf
+        wide = replace(region, low=np.where(is_free, low, region.low), high=np.where(is_free, high, region.high))
+        loss = self.objective.minimise(wide, self.points[rows]).loss
+        return limits, loss[0] - loss[1]
+
+
+def _diverse_optima(objective: Objective, found: Descent) -> Array:
+    """The end points of a few starts: the best, those of the next distinct losses, and some of all ranks."""
+    order = np.argsort(found.loss)[: np.isfinite(found.loss).sum()]
+    losses = found.loss[order]
+    distinct = np.flatnonzero(np.diff(losses, prepend=-np.inf) > 5 * objective.resolution(losses))
+    ranks = np.linspace(0, order.size - 1, _OTHER_OPTIMA).astype(int)
+    return found.points[order[np.union1d(distinct[:_OTHER_OPTIMA], ranks)]]

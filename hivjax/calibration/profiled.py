@@ -14,6 +14,7 @@ from hivjax.values import element_name, split_element
 
 Array = np.ndarray
 
+_NEAR_THRESHOLD = (0.8, 1.0, 1.25, 1.5, 2.0)  # values of R0 that every profile of it visits
 _WIDEST_RATIO = 1e9  # a derived quantity is followed no further than this factor from its estimate
 
 
@@ -23,6 +24,7 @@ class Coordinate:
     def __init__(self, objective: Objective, name: str) -> None:
         self.objective, self.column = objective, objective.unknowns.names.index(name)
         self.is_log = bool(objective.unknowns.is_log[self.column])
+        self.landmarks = np.zeros(0)
 
     def positions(self, points: Array) -> Array:
         return points[:, self.column]
@@ -59,6 +61,7 @@ class Derived:
         self.unit = 1e-3 * ((min(abs(estimate), 1.0) if self.output == "R0" else abs(estimate)) or 1.0)
         self.limit = np.arcsinh(_WIDEST_RATIO * (abs(estimate) or 1.0) / self.unit)
         self.is_log = estimate > 0
+        self.landmarks = np.arcsinh(np.array(_NEAR_THRESHOLD if self.output == "R0" else []) / self.unit)
 
     def positions(self, points: Array) -> Array:
         return self.linearise(points)[0]

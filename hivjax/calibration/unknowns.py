@@ -42,10 +42,8 @@ class Unknowns:
         if len(self.names) > MAX_UNKNOWNS:
             raise InputError(f"there are {len(self.names)} unknowns and the limit is {MAX_UNKNOWNS}; fix some of them")
         self.low, self.high = np.array([search_range(name, prior) for name, prior in self.priors.items()]).T
-        allowed = np.array([range_of(model, name) if name in self.keys else (0, np.inf) for name in self.names]).T
-        self.low, self.high = np.maximum(self.low, allowed[0]), np.minimum(self.high, allowed[1])  # round-off only
-        self.is_natural = np.array([self.low, self.high]) == allowed  # bounds that could not be widened
-        self.is_natural[0] |= (self.low == 0) & [name != START_TIME for name in self.names]
+        self._allowed = np.array([range_of(model, key) if key in self.keys else (0, np.inf) for key in self.names]).T
+        self.low, self.high = np.clip([self.low, self.high], *self._allowed)  # removes round-off only
         self.is_time = np.array([name == START_TIME for name in self.names])
         self.is_log = (self.low > 0) & (self.high >= _LOG_RATIO * self.low) & ~self.is_time
         self._origin = self._warped(self.low)
@@ -56,8 +54,17 @@ class Unknowns:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         warped = self._origin + self.width * points
-        values = np.exp(warped, out=warped, where=self.is_log).clip(self.low, self.high)
-        return np.where(points <= 0, self.low, np.where(points >= 1, self.high, values))
+        values = np.exp(warped, out=warped, where=self.is_log)
+        values = np.where(np.abs(points - 0.5) <= 0.5, values.clip(self.low, self.high), values.clip(*self._allowed))
+        return np.where(points == 0, self.low, np.where(points == 1, self.high, values))
+
+    def widened(self) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates of bounds three times as far apart, as far as signs, allowed ranges and the data permit."""
+        least = np.where((self.low >= 0) & ~self.is_time, np.maximum(self._allowed[0], 0), self._allowed[0])
+        most = np.where(self.is_time, self.high, self._allowed[1])
+        with np.errstate(divide="ignore"):
+            low, high = ((self._warped(end) - self._origin) / self.width for end in (least, most))
+        return low.clip(-1, 0), high.clip(1, 2)
 
     def points(self, values: np.ndarray) -> np.ndarray:
         return ((self._warped(values) - self._origin) / self.width).clip(0, 1)

@@ -1,0 +1,159 @@
+"""Figures of a calibration: the fit, its residuals, its starts, profiles and posterior pairs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+
+from hivjax.calibration.bands import pooled
+from hivjax.calibration.fit import Fit
+from hivjax.calibration.profile import Profile
+from hivjax.errors import InputError, unknown_name
+from hivjax.plots import style
+from hivjax.plots.style import Figure
+
+MOST_PAIRED = 6
+_MOST_POINTS = 2000
+_RESIDUAL_UNITS = dict(sse="data − fit", mape="% of the data")
+
+
+def fitted(fit: Fit, posterior: Any = None, *, confidence: float = 0.95) -> Figure:
+    """Each series with the best fit and, under a likelihood, the band in which new data would fall.
+
+    With `posterior` that band includes the parameters' uncertainty, and the credible band of the fit lies inside it.
+    """
+    table = _checked(fit).compare(posterior, confidence=confidence)
+    drawing, panels = style.panels(len(fit.losses), columns=1)
+    share, handles = f"{100 * confidence:g} %", {}
+    for axes, (name, rows) in zip(panels, table.groupby("series", sort=False), strict=True):
+        when = _time_axis(axes, fit, rows)
+        for prefix, alpha, label in (("", 0.15, f"{share} of new data"), ("fitted_", 0.3, f"{share} credible band")):
+            if f"{prefix}low" in rows and rows[f"{prefix}low"].notna().all():
+                band = rows[f"{prefix}low"], rows[f"{prefix}high"]
+                axes.fill_between(when, *band, color=style.BLUE, alpha=alpha, linewidth=0, label=label)
+        axes.plot(when, rows.fitted, marker="_" * (len(rows) == 1), label="best fit", **style.line(0))
+        axes.plot(when, rows.observed, "o", color=style.INK, markersize=3.5, label="data", rasterized=len(rows) > 500)
+        axes.set_ylabel(str(name))
+        handles |= {handle.get_label(): handle for handle in axes.get_legend_handles_labels()[0]}
+    style.legend(panels[0], list(handles.values())[::-1])
+    return drawing
+
+
+def residuals(fit: Fit) -> Figure:
+    """Data less fit over time; under a likelihood, in standard deviations."""
+    table = _checked(fit).compare()
+    drawing, panels = style.panels(len(fit.losses), columns=1, height=2.4)
+    for axes, (name, rows) in zip(panels, table.groupby("series", sort=False), strict=True):
+        when = _time_axis(axes, fit, rows)
+        axes.plot(when, rows.residual, "o", color=style.BLUE, markersize=3.5, rasterized=len(rows) > 500)
+        style.reference(axes, y=0)
+        style.title(axes, str(name))
+        axes.set_ylabel(style.label("residual", _RESIDUAL_UNITS.get(fit.losses[str(name)], "SD")))
+    return drawing
+
+
+def starts(fit: Fit) -> Figure:
+    """The final loss of each start, sorted. A flat step is an optimum that several starts found."""
+    loss = _checked(fit).starts.loss.dropna("start").values
+    drawing, axes = style.figure(2.8)
+    rank, excess = np.arange(1, loss.size + 1), loss - loss[0]
+    for rows, colour, label in (
+        (rank <= fit.reached, style.BLUE, f"reached the best loss ({fit.reached})"),
+        (rank > fit.reached, style.GREY, f"ended higher ({loss.size - fit.reached})"),
+    ):
+        axes.plot(rank[rows], excess[rows], "o", color=colour, markersize=3.5, label=label, clip_on=False)
+    linear = 10 ** np.ceil(np.log10(0.1 if fit.is_likelihood else max(0.01 * abs(loss[0]), 1e-300)))
+    axes.set_yscale("symlog", linthresh=linear)
+    axes.set_ylim(0, 2 * max(excess[-1], linear))
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    axes.set_xlabel("starts, best first" + (f" ({fit.failed} more failed)" if fit.failed else ""))
+    axes.set_ylabel("loss above the best")
+    style.legend(axes)
+    return drawing
+
+
+def profiles(curves: Profile | Sequence[Profile]) -> Figure:
+    """The loss curve of each profile around its plausible range. Crosses on the top edge mark failed points."""
+    listed = list(curves) if isinstance(curves, list | tuple) else [curves]
+    if not listed or not all(isinstance(item, Profile) for item in listed):
+        raise InputError("expected what fit.profile(name) returns, or a list of those")
+    drawing, panels = style.panels(len(listed), sharey=True)
+    for axes, profile in zip(panels, listed, strict=True):
+        _draw_profile(axes, profile)
+    for axes in panels[::2]:
+        axes.set_ylabel("least loss")
+    return drawing
+
+
+def pairs(posterior: Any, names: Sequence[str] | None = None) -> Figure:
+    """Posterior draws of each pair of `names`, by default the first six, with a histogram of each on the diagonal."""
+    known = list(getattr(getattr(posterior, "posterior", None), "data_vars", ()))
+    if not known:
+        raise InputError("expected what fit.posterior() returns")
+    names = known[:MOST_PAIRED] if names is None else [names] if isinstance(names, str) else list(names)
+    for name in names:
+        if name not in known:
+            raise InputError(unknown_name("parameter", name, known, "the posterior"))
+    if not 0 < (count := len(names)) <= MOST_PAIRED:
+        raise InputError(f"a figure of pairs shows 1 to {MOST_PAIRED} parameters, not {count}; choose some with names=")
+    drawn = pooled(posterior, names, _MOST_POINTS)
+    drawing, panels = style.panels(count**2, count, height=min(5.8 / count, 3), grid=None, sharex="col")
+    for (row, column), axes in zip(np.ndindex(count, count), panels, strict=True):
+        if column > row:
+            axes.remove()
+            continue
+        if column == row:
+            axes.hist(drawn[names[row]], bins=25, color=style.BLUE)
+            axes.set_yticks([])
+        else:
+            points = drawn[names[column]], drawn[names[row]]
+            axes.scatter(*points, s=3, color=style.BLUE, alpha=0.25, linewidths=0, rasterized=True)
+            axes.yaxis.set_major_locator(ticker.MaxNLocator(3))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(3))
+        axes.tick_params(labelsize=8, labelleft=column == 0)
+        axes.set_xlabel(names[column] * (row == count - 1), fontsize=9)
+        axes.set_ylabel(names[row] * (column == 0 < row), fontsize=9)
+    return drawing
+
+
+def _checked(fit: Any) -> Fit:
+    if not isinstance(fit, Fit):
+        raise InputError(f"expected what hj.calibrate returns, not {type(fit).__name__}")
+    return fit
+
+
+def _time_axis(axes: Axes, fit: Fit, rows: pd.DataFrame) -> pd.Series:
+    if "date" not in rows:
+        axes.set_xlabel(style.label("time", fit.model.time_unit))
+        return rows.time
+    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    return rows.date
+
+
+def _draw_profile(axes: Axes, profile: Profile) -> None:
+    least = np.nanmin(profile.loss)
+    top = least + 2.5 * (profile.level - least)
+    low_enough = np.flatnonzero(profile.loss <= top)
+    shown = slice(max(low_enough[0] - 1, 0), low_enough[-1] + 2)
+    values, loss = profile.values[shown], profile.loss[shown]
+    axes.plot(values, loss, marker="o", markersize=2.5, **style.line(0))
+    axes.plot(profile.estimate, least, "D", color=style.INK, markersize=4.5)
+    axes.axvspan(*profile.plausible, color=style.BLUE, alpha=0.08, linewidth=0)
+    style.reference(axes, y=profile.level)
+    if profile.is_log and 0 < 10 * values[0] < values[-1]:
+        axes.set_xscale("log")
+    else:
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(4))
+    failed = profile.values[profile.failed]
+    axes.plot(failed, np.full(failed.size, top), "x", color=style.VERMILION, clip_on=False)
+    axes.set_ylim(least - 0.06 * (top - least), top)
+    axes.set_xlabel(profile.name)
+    sides = [side for side, is_open in zip(("below", "above"), profile.open, strict=True) if is_open]
+    style.title(
+        axes, "determined" if profile.determined else f"open {' and '.join(sides)}" if sides else "over tenfold"
+    )
