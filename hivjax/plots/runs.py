@@ -15,9 +15,9 @@ from hivjax.plots.elements import elements
 BAND_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 MAX_PANELS = 12
 MAX_LINES = 200
+MAX_POINTS = 2000
 
 _BINS = 48
-_POINTS = 2000
 _FEWEST_LEVELS = 100  # for a histogram from a summary's quantiles
 
 
@@ -60,8 +60,9 @@ def bands(runs: xr.Dataset, output: str | None = None) -> Figure:
     outer, inner = panels[0].collections
     inner.set_label("50% of runs")
     outer.set_label("95% of runs")
-    panels[0].lines[0].set_label("median")
-    style.legend(panels[0], [panels[0].lines[0], inner, outer])
+    median = panels[0].lines[-1]
+    median.set_label("median")
+    style.legend(panels[0], [median, inner, outer])
     return figure
 
 
@@ -72,7 +73,9 @@ def draw_bands(axes: Axes, times: Any, quantiles: Any, *, colour: str = style.BL
         alpha = style.BAND_ALPHA + 0.12 * index
         axes.fill_between(times, quantiles[index], quantiles[-1 - index], color=colour, alpha=alpha, linewidth=0)
         if len(times) == 1:
-            axes.plot([times[0]] * 2, [quantiles[index], quantiles[-1 - index]], color=colour, alpha=alpha, lw=12)
+            ends = [quantiles[index], quantiles[-1 - index]]
+            axes.plot([times[0]] * 2, ends, color=colour, alpha=alpha, linewidth=24, solid_capstyle="butt")
+            axes.set_xticks(times)
     axes.plot(times, quantiles[middle], color=colour, linewidth=1.8, label=label, marker="o" * (len(times) == 1))
     axes.margins(x=0)
 
@@ -133,7 +136,7 @@ def failures(runs: xr.Dataset) -> Figure:
         (status == 0, style.SKY, ".", "succeeded"),
         (failed, style.VERMILION, "x", "failed"),
     ):
-        rows = np.flatnonzero(rows)[:_POINTS]
+        rows = np.flatnonzero(rows)[:MAX_POINTS]
         look: dict[str, Any] = dict(color=colour, marker=marker, label=label, linewidths=0.7, rasterized=True)
         axes.scatter(across.values[rows], up.values[rows], s=14, **look)
     axes.set(xlabel=style.label_of(across), ylabel=style.label_of(up))
@@ -143,7 +146,7 @@ def failures(runs: xr.Dataset) -> Figure:
 
 def _edges(low: float, high: float, bins: int, anchor: float) -> np.ndarray:
     """Equal bins that cover `low` to `high`, with an edge at `anchor` if it lies among them."""
-    width = max((high - low) / bins, 1e-9 * max(abs(low), abs(high)) or 1e-9)
+    width = max((high - low) / bins, 1e-6 * max(abs(low), abs(high)) or 1e-6)
     start = anchor - width * np.ceil((anchor - low) / width) if low < anchor < high else low
     return start + width * np.arange(int((high - start) / width) + 2)
 

@@ -86,6 +86,8 @@ def dress(axes: Axes, grid: str | None = "y") -> None:
     axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=9.5)
     for axis in (axes.xaxis, axes.yaxis):
         axis.label.set(color=INK, fontsize=10.5)
+        if isinstance(formatter := axis.get_major_formatter(), ticker.ScalarFormatter):
+            formatter.set_useOffset(False)  # or the year 2015.5 reads as 0.5, with +2015 in a corner
     axes.set_axisbelow(True)
     if grid:
         axes.grid(True, axis=grid, color=PALE, linewidth=0.7)  # type: ignore[arg-type]

@@ -59,7 +59,7 @@ class Files:
             for imported in sorted(set(sys.modules) - before):
                 if getattr(sys.modules[imported], "__file__", None) == str(path.with_name(f"{imported}.py")):
                     self._neighbours.append(sys.modules[imported])
-                    self.find(str(Path(file).with_name(f"{imported}.py")))
+                    self.find(f"{file.removesuffix(path.name)}{imported}.py")
         defined = vars(self._modules[path])
         if name not in defined:
             raise InputError(unknown_name("name", name, [key for key in defined if not key.startswith("_")], file))

@@ -11,6 +11,7 @@ from hivjax.study.folder import check_folder, write_folder
 from hivjax.study.reading import in_table, read_study
 from hivjax.study.section import Section
 from hivjax.study.study import Study, collect_warnings, key
+from hivjax.study.wording import exact, listing
 
 
 class Finished(NamedTuple):
@@ -58,11 +59,22 @@ def run_analyses(study: Study, announce: Callable[[str], None] | None = None) ->
         if announce:
             announce(name)
         add(name, analyses.load(kind).run, table)
+        sections[name].title = _title(study, name, sections)
     hooks = [getattr(analyses.load(kind), "close", None) for kind, _ in study.tables.values()]
     for hook in filter(None, dict.fromkeys(hooks)):
         name = hook.__module__.rpartition(".")[2].lstrip("_")
         add(f"{name}_summary" if name in sections else name, hook, dict(sections))
     return sections
+
+
+def _title(study: Study, name: str, sections: dict[str, Section]) -> str:
+    """A title that tells a table from others of its kind."""
+    title, (_, table) = sections[name].title, study.tables[name]
+    changes = {key: value for key, value in table.parameters.items() if key not in study.overridden(table)}
+    if changes:
+        title += f", with {listing((f'{key} = {exact(value)}' for key, value in changes.items()), 3)}"
+    taken = any(section.title == title for other, section in sections.items() if other != name)
+    return f"{title} ({name})" if taken else title
 
 
 def _news(warnings: list[str], known: list[str]) -> list[str]:

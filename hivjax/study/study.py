@@ -15,9 +15,10 @@ from hivjax.errors import InputError, ResultWarning
 from hivjax.inputs import override, read_inputs
 from hivjax.model import Model, cached
 from hivjax.study.files import Files
-from hivjax.study.schema import Analysis, Keys, Outputs
-from hivjax.sweeps.request import over_time, read_outputs
+from hivjax.study.schema import Analysis, Keys, Outputs, Seeded
+from hivjax.sweeps.request import check_start, over_time, read_outputs, start_time
 from hivjax.sweeps.runner import Runner
+from hivjax.values import START_TIME
 
 if TYPE_CHECKING:
     from hivjax.sampling.space import Space
@@ -69,7 +70,15 @@ class Study:
 
     def parameters_for(self, table: Analysis) -> dict[str, Any]:
         """What [model] sets, with the table's own `parameters` on top, checked."""
-        return single_values(self.model, override(self.parameters, table.parameters))
+        parameters = override(self.parameters, table.parameters)
+        if getattr(table, "times", None) and self.times is not None:
+            parameters.setdefault(START_TIME, self.times[0])  # times of its own do not move the study's start
+        return single_values(self.model, parameters)
+
+    def overridden(self, table: Analysis) -> list[str]:
+        """Those of a table's own `parameters` that its draws from [vary] would replace."""
+        varied = self.space if isinstance(table, Seeded) and self.space and not getattr(table, "space", None) else ()
+        return [name for name in override({}, table.parameters) if name in varied]
 
     def arguments(self, table: Analysis, *without: str) -> dict[str, Any]:
         """The table's keys as keywords for its Python function, with the study's parameters, times and seed.
@@ -86,7 +95,10 @@ class Study:
         with key("outputs"):
             names = read_outputs(self.model, table.outputs or outputs)
         times = self.require_times() if table.times is None and over_time(self.model, names) else table.times
-        return Runner(self.model, times, self.parameters_for(table), names, solver_options(table))
+        runner = Runner(self.model, times, self.parameters_for(table), names, solver_options(table))
+        if runner.timed and START_TIME not in (self.space or ()):
+            check_start(start_time(runner.times, runner.given.changes), runner.times)
+        return runner
 
     def headline_outputs(self) -> list[str]:
         """What a table without `outputs` reports on: the model's outputs, or else its states, and R0 if it has one."""

@@ -10,6 +10,7 @@ import hivjax as hj
 from hivjax.study import analyses
 from hivjax.study.inequality import read_inequality
 from hivjax.study.reading import read_study
+from hivjax.study.running import run_analyses
 
 TIME = "[time]\nend = 2\nstep = 1\n"
 RUN = '[simulate]\noutputs = ["I"]\n'
@@ -39,6 +40,16 @@ def test_a_table_has_the_study_s_values_under_its_own(write):
     assert list(study.tables) == ["sweep", "sweep_2"]
     assert (first["n"], first["seed"], first["parameters"]) == (1000, 7, {"gamma": 2, "initial.I": 5})
     assert (second["seed"], second["parameters"]) == (0, {"gamma": 3, "initial.I": 5})
+
+
+def test_times_of_its_own_do_not_move_a_table_s_start(write):
+    study = read_study(write("[time]\nstart = 1\nend = 9\n" + RUN + "times = [3, 4]"))
+    np.testing.assert_allclose(run_analyses(study)["simulate"].result["I"], np.exp([2, 3]), rtol=1e-5)
+
+
+def test_a_value_that_draws_replace_is_pointed_out(write):
+    (warning,) = read_study(write(SWEEP + "parameters = { beta = 1, gamma = 2 }")).warnings
+    assert "[sweep] sets beta in" in warning
 
 
 def test_every_form_of_vary(write, tmp_path):
@@ -105,6 +116,7 @@ def test_only_arithmetic_is_an_inequality(awkward, text):
         (SWEEP + "n = 1,000", "no commas"),
         (SWEEP + "thresholds = { J = 1 }", "[sweep] thresholds: 'J'"),
         (TIME + "[sweep]", "add a [vary] table"),
+        (TIME + RUN + "times = [-1, 1]", "[simulate] 'initial.time' is 0, after the first"),
         (RUN, "add a [time] table"),
         (TIME + '[simulate]\noutputs = ["i"]', "[simulate] outputs: no output 'i' in growth; did you mean 'I'?"),
         (TIME + RUN + "parameters = { beta = [1, 2] }", "[simulate] parameters: 'beta' has several values"),

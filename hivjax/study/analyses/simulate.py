@@ -11,7 +11,7 @@ from hivjax.study.analyses._outputs import require_few_values, with_unit
 from hivjax.study.schema import Outputs
 from hivjax.study.section import Section
 from hivjax.study.study import Study
-from hivjax.study.wording import exact, listing, moment, number
+from hivjax.study.wording import listing, moment, number
 from hivjax.sweeps.simulate import simulate
 
 _FINDINGS = 3
@@ -31,8 +31,7 @@ def run(study: Study, table: Table) -> Section:
     from hivjax.plots import runs as plots
 
     result = simulate(study.model, **dict(outputs=_default_outputs(study)) | study.arguments(table))
-    changes = listing(f"{name} = {exact(value)}" for name, value in table.parameters.items())
-    section = Section(f"One run with {changes}" if changes else "One run", result=result, results=dict(run=result))
+    section = Section("One run", result=result, results=dict(run=result))
     section.methods = "We ran the model once, without uncertainty in its parameters."
     if result["status"].item():
         section.findings.append("The run failed, so it gives no result.")

@@ -1,5 +1,6 @@
 """[sweep]: the spread of outputs over a Latin hypercube."""
 
+import math
 from typing import Annotated, Any
 
 import numpy as np
@@ -31,7 +32,7 @@ _Thresholds = Annotated[
 
 
 class Table(Outputs, Seeded):
-    n: Count = 10_000
+    n: Annotated[Count, Field(ge=2)] = 10_000
     quantiles: Annotated[list[Annotated[float, Field(ge=0, le=1)]], Field(max_length=25)] = Field(default_factory=list)
     thresholds: dict[str, _Thresholds] = Field(default_factory=dict)
     store: str | None = None
@@ -61,7 +62,7 @@ def run(study: Study, table: Table) -> Section:
     if error := summary.attrs["rank_error"]:
         section.methods += f" Quantiles of the runs were found to within {number(100 * error, 2)} percentiles."
     if not failed:
-        section.notes.append(f"All {runs:,} runs succeeded." if runs > 1 else "The one run succeeded.")
+        section.notes.append(f"All {runs:,} runs succeeded.")
     if table.store is not None:
         section.notes.append(f"Every run is kept in the store {table.store}.")
 
@@ -131,6 +132,8 @@ def _add_findings(
             f"The median of {with_unit(name, summary[name])}{when} is {number(row['median'])}, and 95% of runs give "
             f"{interval(row['2.5%'], row['97.5%'])}."
         )
+        if _is_constant(summary[name].isel(time=-1, missing_dims="ignore")):
+            text = f"In every run {with_unit(name, summary[name])}{when} is {number(row['median'])}."
         for column in row.index[row.index.str.startswith("P(> ")]:
             level = column.removeprefix("P(> ").removesuffix(")")
             if (name, level) == ("R0", "1"):
@@ -143,6 +146,10 @@ def _add_findings(
         )
 
 
+def _is_constant(statistics: xr.DataArray) -> bool:
+    return math.isclose(statistics.sel(statistic="min"), statistics.sel(statistic="max"), rel_tol=1e-9)
+
+
 def _add_figures(section: Section, summary: xr.Dataset, usable: list[str]) -> None:
     from hivjax.plots import runs as plots
 
@@ -153,6 +160,8 @@ def _add_figures(section: Section, summary: xr.Dataset, usable: list[str]) -> No
                 caption += f" Its first {plots.MAX_PANELS} elements are drawn."
             section.add_figure(name, plots.bands(summary, name), caption)
         elif summary[name].ndim == 1 and summary.sizes["quantile"] >= len(_HISTOGRAM_LEVELS):
+            if _is_constant(summary[name]):
+                continue
             caption = f"The distribution of {name} over the runs, without the most extreme 0.1% on either side."
             section.add_figure(name, plots.distribution(summary, name), caption)
     if len(usable) > _FIGURES:
@@ -180,6 +189,7 @@ def _locate_failures(section: Section, study: Study, table: Table, runner: Runne
         return
     among = f" among the first {count:,}" * (count < table.n)
     caption = f"Where the failed runs{among} lie, in the parameters that best tell them from the rest."
+    caption += f" At most {plots.MAX_POINTS:,} of each kind are drawn." * (count > plots.MAX_POINTS)
     section.add_figure("failures", plots.failures(runs), caption)
     frame = pd.DataFrame(dict(sample=np.arange(count), status=runs["status"].values) | inputs.varied)[failed]
     section.add_table("failures", frame, f"The status and parameters of each failed run{among}.", shown=False)
