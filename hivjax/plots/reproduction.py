@@ -50,10 +50,11 @@ def threshold(model: Model, name: str, parameters: Any = None, *, within: tuple[
         axes.plot(x, bands[1], **style.line(0), label="R0")
     style.reference(axes, y=1)
     if x[0] <= own <= x[-1]:
-        axes.axvline(own, color=style.GREY, linewidth=1, linestyle=":", label=f"present value, {own:.4g}")
+        axes.axvline(own, color=style.GREY, linewidth=1, linestyle=":", label="stated value")
     if marks.size:
+        found = "threshold" if inputs.size else f"R0 = 1 at {marks[1]:.4g}"
         axes.plot(marks[[0, 2]], [1, 1], color=style.VERMILION, linewidth=3, solid_capstyle="butt")
-        axes.plot(marks[1], 1, "o", color=style.VERMILION, label=f"R0 = 1 at {marks[1]:.4g}")
+        axes.plot(marks[1], 1, "o", color=style.VERMILION, label=found)
     # R0 can be unbounded at an end of the range, which would flatten the rest.
     top = min(np.nanmax(bands), 3 * np.nanquantile(bands[2], 0.7)) if shown.any() else 1.0
     axes.set(xlim=(x[0], x[-1]), ylim=(0, 1.08 * max(top, 1.1)), ylabel="R0")
@@ -90,7 +91,7 @@ def next_generation(result: xr.Dataset) -> Figure:
     matrix = _variable(result, "matrix", "hj.next_generation")
     labels, values = matrix["infectee"].values.tolist(), matrix.values
     figure, axes = style.figure(height=min(2.4 + 0.3 * len(labels), 5.0), grid=None)
-    image = axes.imshow(values, cmap="Blues", vmin=0, vmax=values.max() or 1)
+    image = axes.imshow(values, cmap="Blues", vmin=0, vmax=values.max() or 1, aspect="auto")
     figure.colorbar(image, ax=axes, label="new infections per case").outline.set_visible(False)  # type: ignore[operator]
     ticks = range(0, len(labels), math.ceil(len(labels) / _MAX_LABELS))
     slanted: dict[str, Any] = dict(rotation=45, ha="right", rotation_mode="anchor") if len(labels) > 2 else {}
