@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.ticker import NullLocator
 
 from hivjax.errors import InputError, unknown_name, whole_number
@@ -18,12 +19,12 @@ from hivjax.plots import style
 from hivjax.plots.style import Figure
 from hivjax.sensitivity.layout import Layout
 from hivjax.sensitivity.rank_sums import ranks
-from hivjax.sensitivity.ranking import at_time, interval_names, method_of, ranking, statistics_of
+from hivjax.sensitivity.ranking import at_time, interval_names, method_of, ranking, statistics_of, when
 
 __all__ = ["convergence", "index_bars", "indices_over_time", "interactions", "morris_plane", "scatter_plots", "tornado"]
 
 MOST_BARS, MOST_LINES, MOST_INTERACTIONS = 20, 6, 10
-_MOST_POINTS = 2000
+_MOST_POINTS, _LEAST_INTERACTION = 2000, 0.0005
 _LABELS = dict(S1="First-order index", mu="μ", sigma="σ", nu="Mean squared derivative", p_value="p-value")
 
 
@@ -59,7 +60,7 @@ def index_bars(result: xr.Dataset, output: str | None = None, *, time: Any = Non
     axes.set_ylim(len(shown) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    axes.set_xlabel(f"{'Share of the variance' if paired else method.label} of {_subject(frame)}")
+    axes.set_xlabel(f"{'Share of the variance' if paired else method.label} of {frame.attrs['subject']}")
     return drawing
 
 
@@ -85,7 +86,8 @@ def indices_over_time(
     if len(times) > 1:
         axes.set_xlim(times[0], times[-1])
     axes.axhline(0, color=style.INK, linewidth=0.8)
-    axes.set(xlabel=style.label_of(variable["time"]), ylabel=f"{_label(result, statistic)} of {variable.name}")
+    axes.set(xlabel=style.label_of(variable["time"]), ylabel=_label(result, statistic))
+    style.title(axes, str(variable.name))
     style.legend(axes)
     return drawing
 
@@ -93,7 +95,7 @@ def indices_over_time(
 def interactions(
     result: xr.Dataset, output: str | None = None, *, time: Any = None, most: int = MOST_INTERACTIONS
 ) -> Figure:
-    """A heat map of second-order Sobol indices. A number marks each one whose interval is above 0."""
+    """A heat map of second-order Sobol indices. A pair whose interval reaches 0 may be noise, and is grey."""
     _require(result, "a heat map of interactions", "sobol")
     frame = _ranked(result, output, time)
     if (name := f"{frame.attrs['output']}.S2") not in result or len(frame) < 2:
@@ -101,17 +103,23 @@ def interactions(
     names = list(frame.index[: whole_number("most", most, 2)])
     pairs = dict(parameter=names[1:], parameter_2=names[:-1])
     values, low = (at_time(result[key], frame.attrs["time"]).sel(pairs).values for key in (name, f"{name}_low"))
-    values = np.where(np.tri(len(values), dtype=bool), values, np.nan)
+    shown = np.tri(len(values), dtype=bool)
+    values = np.where(shown & ~(low <= 0) & (values >= _LEAST_INTERACTION), values, np.nan)
     drawing, axes = style.figure(min(2.4 + 0.3 * len(names), 6), grid=None)
-    limit = max(np.nanmax(np.abs(values)), 0.01)
-    image = axes.imshow(values, cmap=style.DIVERGING, vmin=-limit, vmax=limit, aspect="auto")
-    for row, column in np.argwhere((low > 0) & (values >= 0.0005)):
+    limit, edges = np.nanmax(values, initial=0.01), np.arange(len(names)) - 0.5
+    look: dict[str, Any] = dict(edgecolors="w", linewidth=1)
+    axes.pcolormesh(edges, edges, np.where(shown, 0, np.nan), cmap=ListedColormap([style.PALE]), **look)
+    mesh = axes.pcolormesh(edges, edges, values, cmap="YlOrRd", vmin=0, vmax=limit, **look)
+    axes.invert_yaxis()
+    for row, column in np.argwhere(np.isfinite(values)):
         colour = "w" if values[row, column] > 0.6 * limit else style.INK
         axes.text(column, row, f"{values[row, column]:.3f}", ha="center", va="center", fontsize=8, color=colour)
+    if np.isnan(values).all():
+        axes.text(0.98, 0.98, "No interaction is clear", transform=axes.transAxes, ha="right", va="top")
     axes.set_xticks(range(len(values)), names[:-1], rotation=40, ha="right", rotation_mode="anchor")
     axes.set_yticks(range(len(values)), names[1:])
-    drawing.colorbar(image, label="Second-order index").outline.set_visible(False)  # type: ignore[operator]
-    style.title(axes, _subject(frame))
+    drawing.colorbar(mesh, label="Second-order index").outline.set_visible(False)  # type: ignore[operator]
+    style.title(axes, frame.attrs["subject"])
     return drawing
 
 
@@ -132,7 +140,7 @@ def morris_plane(result: xr.Dataset, output: str | None = None, *, time: Any = N
     right, top = 1.05 * frame["mu_star_high"].max() or 1, 1.1 * np.nan_to_num(frame["sigma"].max())
     axes.plot([0, right], [0, right], color=style.INK, linewidth=0.9, linestyle=(0, (4, 3)), label="σ = μ*")
     axes.set(xlim=(0, right), ylim=(0, max(top, right / 4)))
-    axes.set(xlabel=f"μ*: mean size of the effects on {_subject(frame)}", ylabel="σ: their standard deviation")
+    axes.set(xlabel=f"μ*: mean size of the effects on {frame.attrs['subject']}", ylabel="σ: their standard deviation")
     style.legend(axes)
     return drawing
 
@@ -152,7 +160,8 @@ def scatter_plots(
     known = [str(key) for key in values.coords if values[key].dims == ("sample",) and key != "sample"]
     if not known or not values.size:
         raise InputError(f"there is nothing to draw: no parameter varies, or no run has a value of {output!r}")
-    bins = {key: np.array_split(np.argsort(values[key].values), min(10, values.size)) for key in known}
+    parts = min(max(values.size // 200, 5), values.size)
+    bins = {key: np.array_split(np.argsort(values[key].values), parts) for key in known}
     if names is None:
         rank = ranks(values.values[:, None])[0]
         names = sorted(known, key=lambda key: -np.var([rank[rows].mean() for rows in bins[key]]))[:6]
@@ -166,8 +175,7 @@ def scatter_plots(
         axes.plot(x, y, ".", color=style.BLUE, markersize=3, alpha=0.3, markeredgewidth=0, rasterized=True)
         axes.plot(*np.transpose([np.median([x[rows], y[rows]], axis=1) for rows in bins[name]]), color=style.VERMILION)
         axes.set_xlabel(style.label_of(values[name]))
-    when = f" at time {float(values['time']):g}" if "time" in values.coords else ""
-    drawing.supylabel(style.label_of(values) + when, fontsize=10.5, color=style.INK)
+    drawing.supylabel(style.label_of(values) + when(values), fontsize=10.5, color=style.INK)
     return drawing
 
 
@@ -196,7 +204,7 @@ def convergence(
     axes.set(xscale="log", xlabel="n", ylabel=_label(results[-1], statistic))
     axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
     axes.xaxis.set_minor_locator(NullLocator())
-    style.title(axes, _subject(final))
+    style.title(axes, final.attrs["subject"])
     style.legend(axes)
     return drawing
 
@@ -210,7 +218,9 @@ def _bars(axes: Axes, rows: np.ndarray, frame: pd.DataFrame, statistic: str, **l
 def _ranked(result: xr.Dataset, output: str | None, time: Any) -> pd.DataFrame:
     frame = ranking(result, output, time)
     if frame[method_of(result).statistic].isna().all():
-        raise InputError(f"{_subject(frame)} is constant or undefined, so there is nothing to draw; choose another")
+        raise InputError(
+            f"{frame.attrs['subject']} is constant or undefined, so there is nothing to draw; choose another"
+        )
     return frame
 
 
@@ -233,10 +243,6 @@ def _statistic(result: xr.Dataset, output: str | None, statistic: str | None) ->
 def _label(result: xr.Dataset, statistic: str) -> str:
     method = method_of(result)
     return method.label if statistic == method.statistic else _LABELS.get(statistic, statistic)
-
-
-def _subject(frame: pd.DataFrame) -> str:
-    return frame.attrs["output"] + ("" if frame.attrs["time"] is None else f" at time {frame.attrs['time']:g}")
 
 
 def _require(result: xr.Dataset, figure: str, *methods: str) -> None:

@@ -1,5 +1,6 @@
 """The points at which each method runs a model, in SALib's row order."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -99,9 +100,22 @@ def fast_curves(count: int, n: int, harmonics: int, replicates: int, seed: int) 
     the parameters that also share a frequency.
     """
     rng, fast = np.random.default_rng(seed), fast_frequency(n, harmonics)
-    most = fast // (2 * harmonics)
-    slow = np.floor(np.linspace(1, most, count - 1)) if most >= count - 1 else np.arange(count - 1) % most + 1
+    slow = _slow_frequencies(count - 1, fast // (2 * harmonics))
     for _ in range(replicates):
         for studied in range(count):
             turns = np.outer(np.arange(n) / n, np.insert(rng.permutation(slow), studied, fast)) + rng.random(count)
             yield np.clip(np.abs(2 * (turns % 1) - 1), 1e-12, 1 - 1e-12)
+
+
+def _slow_frequencies(count: int, most: int) -> np.ndarray:
+    """Primes first, since frequencies in a simple ratio tie their parameters together, and from the middle out.
+
+    The lowest frequencies beat with aliases of the fast one, and the highest leak into its band.
+    """
+
+    def unsuitability(frequency: int) -> tuple[bool, float]:
+        prime = frequency > 1 and all(frequency % divisor for divisor in range(2, math.isqrt(frequency) + 1))
+        return not prime, abs(frequency - most / 2)
+
+    nearest = range(max(most // 2 - 20 * count, 1), min(most // 2 + 20 * count, most) + 1)
+    return np.resize(sorted(nearest, key=unsuitability), count)

@@ -23,7 +23,8 @@ from hivjax.sensitivity.source import Source
 
 Curve = tuple[np.ndarray, np.ndarray]  # the outputs [point, column], and which runs succeeded
 
-_MOST_FILLED = 0.01  # of a curve's points
+_LEAST_KEPT = 0.5  # of a curve's points
+_FIT_STEPS = 30
 
 
 def efast(
@@ -77,17 +78,24 @@ def indices_of(
 ) -> xr.Dataset:
     """Indices from curves in the order of `fast_curves`. Replicates are pooled before variances are divided."""
     frequency, centring, parts = fast_frequency(n, harmonics), None, []
+    own, others = frequency * np.arange(1, harmonics + 1), np.arange(1, frequency // 2 + 1)
     for table, succeeded in curves:
-        if np.count_nonzero(~succeeded) > _MOST_FILLED * n:
-            raise source.too_many_failures("eFAST needs unbroken curves, whereas hj.sobol can drop failed runs")
+        if succeeded.mean() < _LEAST_KEPT:
+            raise source.too_many_failures("Over half of a search curve is lost, too much for eFAST")
         centring = centring or Centring(table[succeeded])
         centred = centring(table)
-        centred[~succeeded] = mean = centred[succeeded].mean(axis=0)
-        power = 2 * np.abs(np.fft.rfft(centred, axis=0)[: (n + 1) // 2] / n) ** 2
-        own, others = power[frequency * np.arange(1, harmonics + 1)], power[1 : frequency // 2 + 1]
-        whole = power[1:].sum(axis=0)
-        parts.append([np.ones_like(mean), mean, mean**2 + whole, own.sum(axis=0), whole - others.sum(axis=0)])
-    source.warn_of_failures("Each was replaced by the mean of its curve, which adds noise to the total indices.")
+        mean = centred[succeeded].mean(axis=0)
+        if succeeded.all():
+            power = 2 * np.abs(np.fft.rfft(centred, axis=0)[: (n + 1) // 2] / n) ** 2
+            whole, first, rest = (power[band].sum(axis=0) for band in (slice(1, None), own, others))
+        else:
+            varying = np.where(succeeded[:, None], centred - mean, 0.0)
+            whole = varying[succeeded].var(axis=0)
+            first, rest = (whole - _unexplained(varying, succeeded, band) for band in (own, others))
+        parts.append(succeeded.mean() * np.array([np.ones_like(mean), mean, mean**2 + whole, first, whole - rest]))
+    source.warn_of_failures(
+        "The indices describe only the rest of the space, and the gaps bias them by a few hundredths."
+    )
     assert centring is not None
     sums = np.array(parts).reshape(-1, len(names), *np.shape(parts[0]))  # [replicate, parameter, sum, column]
 
@@ -106,3 +114,22 @@ def indices_of(
     result = source.layout.dataset(blanked(statistics, constant), names, attributes)
     warn_if_unranked(result, n)
     return result
+
+
+def _unexplained(values: np.ndarray, kept: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """The variance that a least-squares fit of these frequencies leaves in a curve with gaps, where `values` is 0.
+
+    Gaps spoil the Fourier transform, so conjugate gradients solve the normal equations instead.
+    """
+    n, kept = len(values), kept[:, None]
+    band = np.isin(np.arange(n // 2 + 1), [0, *frequencies])[:, None]
+    residual, direction, before = values.copy(), np.zeros_like(values), np.ones(values.shape[1])
+    settled = 1e-12 * np.square(values).sum(axis=0)
+    for _ in range(_FIT_STEPS):
+        gradient = np.fft.irfft(np.fft.rfft(residual, axis=0) * band, n, axis=0)
+        size = np.square(gradient).sum(axis=0)
+        if not (active := size > settled).any():
+            break
+        direction, before = kept * gradient + size / before * direction, np.where(active, size, 1.0)
+        residual -= direction * np.divide(size, np.square(direction).sum(axis=0), out=np.zeros_like(size), where=active)
+    return np.square(residual).sum(axis=0) / kept.sum()

@@ -88,7 +88,7 @@ def _scaled(
         defined = (runs.values[name][..., None] != 0) & (runs.status == 0).reshape(-1, *[1] * (len(dims) + 1))
         scaled = np.where(defined, _ratio(runs.values[name], slopes[name], points), np.nan)
         broken = (defined & ~np.isfinite(scaled)).reshape(-1, len(keys)).any(axis=0)
-        undefined += [f"{name!r} by {keys[j]!r}" for j in np.flatnonzero(broken)]
+        undefined += [f"{name!r} by {keys[j]!r}" for j in np.flatnonzero(broken).tolist()]
         variables[name] = xr.Variable((*sample, *dims, "parameter"), scaled[rows] + 0.0)  # + 0.0 turns −0 into 0
     if undefined:
         warn(f"the derivative of {listing(undefined)} is not finite; move the parameters off the kink or the root of 0")

@@ -178,7 +178,7 @@ def dgsm(design: Any, outputs: Any, *, space: Any, times: Any = None, confidence
     steps = points[:, 1:] - points[:, :1]
     if rest or n < 2 or ((steps != 0) != np.eye(k, dtype=bool)).any():
         raise _not_a_design("DGSM", runs, f"two or more blocks of {k + 1}", "parameters")
-    table, kept = runs.table.reshape(n, k + 1, -1), runs.succeeded.reshape(n, -1).all(axis=1)
+    table, kept = runs.table.reshape(n, k + 1, -1), np.asarray(runs.succeeded.reshape(n, -1).all(axis=1))
     with np.errstate(invalid="ignore"):
         slopes = ((table[:, 1:] - table[:, :1]) / steps.sum(axis=2)[..., None]).swapaxes(1, 2)
     return measures_of(runs, domain, [(points[:, 0], table[:, 0], slopes, kept)], n, read_confidence(confidence))

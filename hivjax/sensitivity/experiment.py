@@ -1,6 +1,5 @@
 """Runs a design over a space for a global method, and keeps what the result must record."""
 
-import dataclasses
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +14,6 @@ from hivjax.sensitivity.constant import is_constant
 from hivjax.sensitivity.response import read_response
 from hivjax.sensitivity.source import Source
 from hivjax.sweeps.results import attributes
-from hivjax.sweeps.runner import provenance
 
 _PROBES = 64  # runs that are repeated at a tighter tolerance
 _NUMBERS_PER_BATCH = 2**21
@@ -28,7 +26,6 @@ class Experiment(Source):
         self.seed, self.domain = read_seed(seed), Domain(space, model, parameters)
         self.response = read_response(model, self.domain, times, outputs, solver)
         super().__init__(self.domain.names, self.response.layout, {})
-        self._made_by = Runs({}, np.zeros(0))
         self._probes = np.zeros((0, len(self.names)))
         self._solver_error: np.ndarray | None = None
 
@@ -45,8 +42,7 @@ class Experiment(Source):
     def record(self, points: np.ndarray, runs: Runs, *more: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The outputs of these runs as a table, and which runs succeeded."""
         table = self.layout.table(runs.values)
-        succeeded = self.note(points, runs.status, table, *more)
-        self._made_by = provenance([self._made_by, dataclasses.replace(runs, values={})], {}, np.zeros(0))
+        succeeded = self.note(points, runs, table, *more)
         if (wanted := _PROBES - len(self._probes)) > 0 and (rows := np.flatnonzero(succeeded)).size:
             spaced = np.unique(np.linspace(0, len(rows) - 1, wanted).astype(int))
             self._probes = np.concatenate([self._probes, points[rows[spaced]]])
@@ -54,10 +50,10 @@ class Experiment(Source):
 
     def constant(self, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
         if self._solver_error is None:
-            self._solver_error = self.response.solver_error(self._probes, self._made_by.solver)
+            self._solver_error = self.response.solver_error(self._probes, self.tally.provenance.solver)
         return is_constant(mean, deviation, self._solver_error)
 
     def attributes(self, method: str, **more: Any) -> dict[str, Any]:
-        made = attributes(self.response.options, self._made_by, self.seed)
+        made = attributes(self.response.options, self.tally.provenance, self.seed)
         space = json.dumps(self.domain.space.describe())
         return dict(model=self.response.label, **made, space=space) | super().attributes(method, **more)

@@ -14,7 +14,7 @@ MOST_REPLICATES = 1000
 
 
 def read_confidence(confidence: Any) -> float:
-    if not (isinstance(confidence, numbers.Real) and 0 < confidence < 1):
+    if not (isinstance(confidence, numbers.Real) and 0 < float(confidence) < 1):
         raise InputError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence!r}")
     return float(confidence)
 

@@ -66,7 +66,7 @@ def prcc(
     with progress("PRCC", n) as advance:
         for points, runs in map_tasks(work, batches, client):
             values, succeeded = experiment.record(points, runs)
-            rows = slice(done, done := done + np.count_nonzero(succeeded))
+            rows = slice(done, done := done + int(succeeded.sum()))
             inputs[:, rows], table[:, rows] = points[succeeded].T, values[succeeded].T
             advance(len(points))
     return prcc_of_table(experiment, inputs[:, :done].T, table[:, :done].T, confidence)

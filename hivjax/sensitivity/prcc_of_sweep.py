@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hivjax.engine.problem import Runs
 from hivjax.errors import InputError
 from hivjax.progress import progress
 from hivjax.sensitivity.constant import Centring
 from hivjax.sensitivity.layout import Layout
 from hivjax.sensitivity.rank_sums import RankSums, prcc_of_table
 from hivjax.sensitivity.response import with_non_finite_failed
-from hivjax.sensitivity.source import Source
+from hivjax.sensitivity.source import Source, status_of
 from hivjax.sweeps.request import read_times
 from hivjax.values import element_names
 
@@ -30,7 +31,7 @@ def prcc_of_sweep(given: Any, times: Any, outputs: Any, confidence: float) -> xr
     if sweep.dataset.chunks and sweep.size * sweep.width > LOADED_WHOLE:
         return _in_passes(sweep, confidence)
     points, status, table = sweep.read(slice(None))
-    rows = succeeded if not (succeeded := sweep.note(points, status, table)).all() else slice(None)
+    rows = succeeded if not (succeeded := sweep.note(points, Runs({}, status), table)).all() else slice(None)
     return prcc_of_table(sweep, points[rows], table[rows], confidence)
 
 
@@ -50,8 +51,7 @@ class _Sweep(Source):
         part = self.dataset.isel(sample=rows).compute()
         size = part.sizes["sample"]
         points = np.column_stack([part[key].values.reshape(size, -1) for key in self._inputs]).astype(float)
-        status = part["status"].values if "status" in part else np.zeros(size, np.int8)
-        return points, with_non_finite_failed(status, points), self.layout.table_of_runs(part)
+        return points, with_non_finite_failed(status_of(part), points), self.layout.table_of_runs(part)
 
     def blocks(self, label: str, noting: bool = False) -> Iterator[np.ndarray]:
         """The runs that succeeded as [column, run], with the parameters first."""
@@ -59,7 +59,9 @@ class _Sweep(Source):
         with progress(label, self.size) as advance:
             for first in range(0, self.size, size):
                 points, status, table = self.read(slice(first, first + size))
-                kept = self.note(points, status, table) if noting else with_non_finite_failed(status, table) == 0
+                kept = (
+                    self.note(points, Runs({}, status), table) if noting else with_non_finite_failed(status, table) == 0
+                )
                 if kept.any():
                     yield np.ascontiguousarray(np.concatenate([points, table], axis=1)[kept].T)
                 advance(len(points))

@@ -102,7 +102,7 @@ class RankSums:
         own = slopes**2 / np.diag(inverse)[:, None] / squares  # the share of variance that only this parameter explains
         # Where the other parameters explain everything, the definition gives 0/0: this one has no effect.
         whole = own + unexplained
-        prcc = np.sign(slopes) * np.sqrt(np.divide(own, whole, out=np.zeros_like(own), where=whole > _ROUND_OFF))
+        prcc = np.sign(slopes) * np.sqrt(np.divide(own, whole, out=np.zeros_like(own), where=whole > _ROUND_OFF)) + 0.0
         result = layout.dataset(blanked(self._statistics(prcc, confidence), constant), self.names, attributes)
 
         turning = self._turning(slopes, unexplained, squares / self.size) & ~constant
@@ -153,7 +153,7 @@ class RankSums:
         if turning.any():
             culprits = listing([repr(name) for name, row in zip(self.names, turning, strict=True) if row.any()])
             warn(
-                f"the response is not monotone in {culprits}, for {layout.describe(turning.any(axis=0))}: it rises "
+                f"the response is not monotone in {culprits}, for {layout.describe(np.asarray(turning.any(axis=0)))}: it rises "
                 "and falls, so PRCC understates that effect and its sign means little; use hj.sobol"
             )
         if poor.any():

@@ -74,6 +74,13 @@ def at_time(variable: xr.DataArray, time: float | None = None) -> xr.DataArray:
     return variable.sel(time=time, method="nearest")
 
 
+def when(variable: xr.DataArray) -> str:
+    """For a variable at one time, words such as " at year 15"."""
+    if "time" not in variable.coords:
+        return ""
+    return f" at {variable['time'].attrs.get('units', 'time')} {float(variable['time']):.8g}"
+
+
 def interval_names(known: Any, statistic: str) -> list[str]:
     """Those of the `known` statistics that bound `statistic`, or none."""
     bare = ["low", "high"] if statistic in ("prcc", "elasticity") else []
@@ -87,6 +94,7 @@ def ranking(result: xr.Dataset, output: str | None = None, time: float | None = 
         raise InputError(f"{variable.name!r} is an array; choose one element first, as in result.isel({extra[0]}=0)")
     frame = variable.transpose("parameter", "statistic").to_pandas().rename_axis(columns=None)
     frame.attrs = dict(output=variable.name, time=float(variable["time"]) if "time" in variable.coords else None)
+    frame.attrs["subject"] = f"{variable.name}{when(variable)}"
     return frame.sort_values(statistic, key=np.abs, ascending=False, kind="stable")
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.errors import require_memory
-from hivjax.sensitivity.constant import Centring
+from hivjax.errors import require_memory, warn
+from hivjax.sensitivity.constant import Centring, is_constant
 from hivjax.sensitivity.intervals import bootstrap_margin, jackknife_margin, leave_one_out, with_interval
 from hivjax.sensitivity.layout import Layout
 from hivjax.sensitivity.source import Source
@@ -66,7 +66,7 @@ class SobolSums:
     def add(self, table: np.ndarray, succeeded: np.ndarray, replicate: int, first: int) -> None:
         """Add the runs of the base rows from number `first` on. A row counts only if all its runs succeeded."""
         rows = table.reshape(-1, self.plan.runs_per_row, self.layout.width)
-        kept = succeeded.reshape(len(rows), -1).all(axis=1)
+        kept: Any = succeeded.reshape(len(rows), -1).all(axis=1)
         for start in range(0, len(rows), STRATUM):
             keep = kept[start : start + STRATUM]
             if not keep.any():
@@ -91,7 +91,11 @@ class SobolSums:
             raise source.too_many_failures(f"They spoil {lost:.0%} of the matched rows, too many for Sobol indices")
         sums = self._recentred()
         variance, partial = self._variances(sums.sum(axis=0), count)
-        constant = source.constant(*self._centring.restored(sums[:, 0].sum(axis=0) / (2 * count), variance))
+        mean = sums[:, 0].sum(axis=0) / (2 * count)
+        constant = source.constant(*self._centring.restored(mean, variance))
+        largest_total = partial[len(plan.factors) : 2 * len(plan.factors)].max(axis=0)
+        if (unseen := (variance == 0) & ~is_constant(*self._centring.restored(mean, largest_total))).any():
+            warn(f"n = {n} is too small for {layout.describe(unseen)}, which changes too rarely and holds NaN; raise n")
         if plan.bootstrap:
             resampled = self._sums + self._shifts.reshape(plan.bootstrap, plan.terms, -1)
             other_variances, other_partials = self._variances(resampled, count + self._count_shifts)

@@ -1,5 +1,6 @@
 """Where an estimator's runs come from: the account of their failures, and the runs that were made elsewhere."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,52 +8,45 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError, unknown_name, warn
 from hivjax.sensitivity.constant import is_constant_when_finished
 from hivjax.sensitivity.layout import Layout
 from hivjax.sensitivity.response import by_name, with_non_finite_failed
-from hivjax.sweeps.results import describe_failures
+from hivjax.sweeps.tally import Tally
 from hivjax.values import real_array
 from hivjax.version import __version__
 
-_RUNS_DESCRIBED = 2**18
-
 
 class Source:
-    """The parameters and outputs of some runs, and an account, in bounded memory, of those that failed."""
+    """The parameters and outputs of some runs, and an account of those that failed."""
 
     def __init__(self, names: Sequence[str], layout: Layout, recorded: Mapping[Any, Any]) -> None:
         self.names, self.layout, self.recorded = tuple(names), layout, dict(recorded)
-        self.runs = self.failed = 0
-        self._kept: list[tuple[np.ndarray, np.ndarray]] = []
-        self._kept_failures = False
+        self.tally = Tally()
 
-    def note(self, points: np.ndarray, status: np.ndarray, *tables: np.ndarray) -> np.ndarray:
+    @property
+    def runs(self) -> int:
+        return self.tally.count()
+
+    @property
+    def failed(self) -> int:
+        return self.tally.count(lambda code: code != Status.SUCCESS)
+
+    def note(self, points: np.ndarray, runs: Runs, *tables: np.ndarray) -> np.ndarray:
         """Count a batch of runs, and return which of them succeeded with finite values in every table."""
-        status = with_non_finite_failed(status, *tables)
-        succeeded = status == 0
-        if self.runs < _RUNS_DESCRIBED or not (self._kept_failures or succeeded.all()):
-            self._kept.append((points, status))
-            self._kept_failures |= not succeeded.all()
-        self.runs, self.failed = self.runs + len(status), self.failed + int(np.count_nonzero(status))
-        return succeeded
-
-    def failures(self) -> str:
-        """How many runs failed, why and where."""
-        if not self.failed:
-            return ""
-        points, status = map(np.concatenate, zip(*self._kept, strict=True))
-        described = describe_failures(status, by_name(self.names, points))
-        if len(status) == self.runs:
-            return described
-        return f"{self.failed:,} of {self.runs:,} runs failed. In one part of the design, {described}"
+        runs = dataclasses.replace(runs, status=with_non_finite_failed(runs.status, *tables))
+        self.tally = self.tally.merge(Tally.of(runs, by_name(self.names, points)))
+        return runs.status == Status.SUCCESS
 
     def warn_of_failures(self, consequence: str) -> None:
         if self.failed:
-            warn(f"{self.failures()} {consequence}")
+            warn(f"{self.tally.describe()} {consequence}")
 
     def too_many_failures(self, reason: str) -> InputError:
-        return InputError(f"{self.failures()} {reason}. Narrow the space to where the model holds, or mend the model")
+        return InputError(
+            f"{self.tally.describe()} {reason}. Narrow the space to where the model holds, or mend the model"
+        )
 
     def constant(self, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
         """Which columns are constant, given their means and standard deviations."""
@@ -69,7 +63,7 @@ class OutsideRuns(Source):
         names, self.points = _read_design(design, names)
         layout, self.table, status = _read_outputs(outputs, times, len(self.points))
         super().__init__(names, layout, outputs.attrs if isinstance(outputs, xr.Dataset) else {})
-        self.succeeded = self.note(self.points, status, self.table)
+        self.succeeded = self.note(self.points, Runs({}, status), self.table)
 
 
 def _read_design(design: Any, names: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
@@ -106,7 +100,7 @@ def _read_outputs(outputs: Any, times: Any, length: int) -> tuple[Layout, np.nda
             raise InputError("a Dataset has its own times; leave out times=, or choose some with .sel(time=...)")
         layout = Layout.of_runs(outputs)
         _require_length("the Dataset", (outputs.sizes["sample"],), length)
-        return layout, layout.table_of_runs(outputs), outputs["status"].values if "status" in outputs else status
+        return layout, layout.table_of_runs(outputs), status_of(outputs)
     named = (
         {str(key): outputs[key] for key in outputs} if isinstance(outputs, Mapping | pd.DataFrame) else dict(y=outputs)
     )
@@ -115,13 +109,21 @@ def _read_outputs(outputs: Any, times: Any, length: int) -> tuple[Layout, np.nda
         _require_length(f"the output {name!r}", array.shape, length)
     if "status" in arrays and arrays["status"].ndim == 1:
         failed = arrays.pop("status") != 0
-        status[failed] = 2
+        status[failed] = Status.NOT_FINITE
     layout = Layout.of_shapes({name: array.shape[1:] for name, array in arrays.items()}, times)
     return layout, layout.table(arrays), status
 
 
+def status_of(runs: xr.Dataset) -> np.ndarray:
+    """Each run's status. A code that is not one of this package's still marks a failure."""
+    if "status" not in runs:
+        return np.zeros(runs.sizes["sample"], np.int8)
+    status = runs["status"].values
+    return np.where(np.isin(status, list(Status)), status, Status.NOT_FINITE).astype(np.int8)
+
+
 def _unmasked(value: Any) -> Any:
-    return value.astype(float).filled(np.nan) if isinstance(value, np.ma.MaskedArray) else value
+    return np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else value
 
 
 def _require_length(label: str, shape: tuple[int, ...], length: int) -> None:

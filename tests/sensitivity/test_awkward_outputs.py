@@ -28,17 +28,13 @@ def analyse(method, model, space, n=1024, **keywords):
 @every_method
 def test_a_tenth_of_the_runs_blow_up(method):
     run = dict(times=[0, 1], outputs="z", max_steps=300)
-    if method == "efast":
-        with pytest.raises(hj.InputError, match=r"runs failed.*They have a from 1.*hj\.sobol"):
-            analyse(method, EXPLOSIVE, A_TENTH_FAILS, **run)
-        return
     with pytest.warns(hj.ResultWarning, match=r"runs failed.*They have a from (1|0\.9)") as caught:
         result = analyse(method, EXPLOSIVE, A_TENTH_FAILS, **run)
     a, b, c = result["z"].sel(time=1).values
     assert len(caught) == 1 and result.attrs["failed"] > 0.09 * result.attrs["runs"]
     assert abs(a) < 0.1 and b > c > 0
-    if method == "sobol":
-        assert_allclose([b, c], [100 / 101, 1 / 101], rtol=0.05)
+    if method in ("sobol", "efast"):
+        assert_allclose([b, c], [100 / 101, 1 / 101], rtol=0.06)
 
 
 @every_method

@@ -61,7 +61,7 @@ def test_lines_and_heat_map_hold_the_indices(result):
     line = plots.indices_over_time(result, statistic="S1", most=1).axes[0].lines[0]
     assert_allclose(line.get_ydata(), [np.nan, 3 / 7, 3 / 7, np.nan], atol=0.02)
     axes = plots.interactions(result).axes[0]
-    assert_allclose(axes.images[0].get_array().filled(np.nan), [[4 / 7, np.nan], [0, 0]], atol=0.03)
+    assert_allclose(axes.collections[1].get_array().filled(np.nan), [[4 / 7, np.nan], [np.nan] * 2], atol=0.03)
     assert len(axes.texts) == 1
 
 

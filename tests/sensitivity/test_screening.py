@@ -25,17 +25,17 @@ def test_efast_on_ishigami_with_the_dummy_as_its_floor():
     assert_allclose(result["y"].sel(statistic="S1"), [*ISHIGAMI_S1, 0], atol=0.015)
     total = result["y"].sel(statistic="ST").values
     assert 0 < total[-1] < 0.04
-    assert_allclose(total[:-1], ISHIGAMI_ST, atol=total[-1])
+    assert_allclose(total[:-1], ISHIGAMI_ST, atol=0.02)
 
 
-def test_efast_names_its_dummy_apart_and_fills_a_few_gaps():
+def test_efast_names_its_dummy_apart_and_describes_what_is_left_of_broken_curves():
     def gappy(p):
-        return dict(y=jnp.where(p.a < 0.002, jnp.nan, p.a + 2 * p.dummy))
+        return dict(y=jnp.where(p.a < 0.25, jnp.nan, p.a + 2 * p.dummy))
 
-    with pytest.warns(hj.ResultWarning, match="runs failed.*mean of its curve"):
+    with pytest.warns(hj.ResultWarning, match="runs failed.*rest of the space"):
         result = hj.efast(gappy, dict(a=(0, 1), dummy=(0, 1)), n=2049)
     assert result.attrs["dummy"] == "dummy_"
-    assert_allclose(result["y"].sel(statistic="S1"), [0.2, 0.8, 0], atol=0.01)
+    assert_allclose(result["y"].sel(statistic=["S1", "ST"]), [[9 / 73, 64 / 73, 0]] * 2, atol=0.05)
 
 
 def test_dgsm_on_ishigami():

@@ -92,6 +92,12 @@ def test_warns_when_n_cannot_support_a_ranking_but_not_of_a_real_tie():
     assert_allclose(tied["y"].sel(statistic="ST"), [0.5, 0.5, 0], atol=0.01)
 
 
+def test_an_event_that_only_the_mixed_runs_meet_is_not_taken_for_a_constant():
+    x = hj.estimators.sobol_design(UNIT, 64)
+    with pytest.warns(hj.ResultWarning, match="changes too rarely"):
+        assert hj.estimators.sobol(x, np.arange(len(x)) == 1)["y"].isnull().all()
+
+
 def test_a_result_depends_on_the_seed_but_not_on_the_batches(monkeypatch):
     first = hj.sobol(SIR, SIR_SPACE, n=1024, **SIR_RUN)
     assert not first.equals(hj.sobol(SIR, SIR_SPACE, n=1024, seed=1, **SIR_RUN))

@@ -37,7 +37,7 @@ def describe_drivers(result: xr.Dataset, frame: pd.DataFrame, subject: str) -> s
         f"{name} ({f'{measure} ' * (i == 0)}{number(value, 2)})" for i, (name, value) in enumerate(leaders.items())
     ]
     if kind == "prcc":
-        turning = "; the response is not monotone, so read these with care" * (
+        turning = "; the response is not always monotone, so read these with care" * (
             "non_monotone" in result[frame.attrs["output"]].attrs
         )
         return f"The strongest trend{'s' * (len(named) > 1)} in {subject} {_be(named)} with {listing(named)}{turning}."

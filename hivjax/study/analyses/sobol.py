@@ -50,7 +50,7 @@ def check(study: Study, table: Table) -> None:
 def run(study: Study, table: Table) -> Section:
     from hivjax.plots import sensitivity as plots
 
-    given = arguments(study, table, "convergence") | dict(n=_size(table), client=study.client)
+    given: dict[str, Any] = arguments(study, table, "convergence") | dict(n=_size(table), client=study.client)
     result = sobol(study.model, study.space, **given)
     smaller = _smaller_designs(study, given, result) if table.convergence else []
     overall: dict[str, pd.DataFrame] = {}
@@ -58,7 +58,7 @@ def run(study: Study, table: Table) -> Section:
     def more(section: Section, name: str, own: xr.Dataset, subject: str) -> None:
         if table.second_order and own.sizes["parameter"] > 1:
             caption = f"The share of the variance of {subject} that is due to each pair's interaction. "
-            caption += "Only those whose interval lies above 0 show a number."
+            caption += "A pair is grey if its share cannot be told from 0."
             section.add_figure(f"interactions {name}", plots.interactions(own, name), caption)
         if smaller and name in result:
             caption = f"How the largest total indices of {subject} settle as n grows."
