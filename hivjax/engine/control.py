@@ -32,6 +32,11 @@ def interval(xp: Any, start: Any, last_time: Any) -> tuple[Any, Any]:
     ), gap
 
 
+def absolute_tolerance(xp: Any, start: Any, rtol: Any, atol: Any) -> Any:
+    """`atol`, or less for a state that starts small but not at zero: a tiny seed sets when an epidemic takes off."""
+    return xp.where(abs(start) > 0.0, xp.maximum(xp.minimum(abs(start) * rtol, atol), atol * 1e-12), atol)
+
+
 def error_term(errors: Iterable[Any], inverse_tolerance: Any) -> Any:
     """One state's share of a step's error: the fourth power of its error over its tolerance.
 

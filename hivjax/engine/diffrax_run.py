@@ -57,7 +57,9 @@ def run_one(
     t0, y0 = inputs[START_TIME], flat(start)
     end, gap = stop_gradient(control.interval(jnp, t0, times[-1]))
     jumps = problem.jumps(inputs) if problem.jumps else jnp.zeros(0, t0.dtype)
-    run = Run(inputs, times, jumps, gap if jumps.size else jnp.zeros_like(gap), end, *tolerances)
+    rtol, atol, max_steps = tolerances
+    atol = jax.tree.map(lambda part: control.absolute_tolerance(jnp, part, rtol, atol), stop_gradient(y0))
+    run = Run(inputs, times, jumps, gap if jumps.size else jnp.zeros_like(gap), end, rtol, atol, max_steps)
     t = t0 + run.gap
     size, slope = (sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(part)) for part in (y0, term.vf(t, y0, run)))
     status = jnp.where(t0 <= times[0], control.RUNNING, float(Status.NOT_RUN)).astype(t.dtype)

@@ -75,7 +75,7 @@ class Run(NamedTuple):
     gap: Any
     end: Any  # of the whole run
     rtol: Any
-    atol: Any
+    atol: Any  # one per state
     max_steps: Any
 
 
@@ -109,11 +109,11 @@ class Solver(diffrax.AbstractAdaptiveSolver):
         system = _ArraySystem(rates) if pattern is None else _ScalarSystem(rates, pattern, one)
         step = METHODS[self.method](system, t0, y0, slope, t1 - t0)
 
-        def error_term(before: Any, after: Any, *errors: Any) -> Any:
-            scale = args.atol + args.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
+        def error_term(atol: Any, before: Any, after: Any, *errors: Any) -> Any:
+            scale = atol + args.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
             return jnp.sum(jnp.where(jnp.isfinite(after), control.error_term(errors, 1 / scale), jnp.inf))
 
-        error = sum(jax.tree.leaves(jax.tree.map(error_term, *stop_gradient((y0, step.y, *step.errors)))))
+        error = sum(jax.tree.leaves(jax.tree.map(error_term, *stop_gradient((args.atol, y0, step.y, *step.errors)))))
         covered = (args.times > t0) & (args.times <= t1 + 3 * args.gap)
         theta = jnp.where(covered, (args.times - t0) * (1 / (t1 - t0)), 0.0)
         values = interpolate(self._needed(y0), _computed_once(list(map(self._needed, step.dense)), one), theta)

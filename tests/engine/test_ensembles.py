@@ -99,6 +99,14 @@ def test_auto_reruns_only_the_samples_that_prove_stiff(backend):
     np.testing.assert_allclose(result.tracker[1], np.cos(TIMES), atol=1e-5)
 
 
+@pytest.mark.parametrize("engine", [dict(solver="explicit"), dict(solver="rosenbrock"), dict(backend="diffrax")])
+def test_a_seed_far_under_atol_takes_off_on_time(engine):
+    model = hj.Model(lambda t, y, p: dict(share=y.share * (1 - y.share)), initial=dict(share=0.01))
+    seed = np.array([1e-6, 1e-9, 1e-14])[:, None]
+    result = simulate(model, TIMES, {"initial.share": seed[:, 0]}, **engine)
+    np.testing.assert_allclose(result.share, 1 / (1 + (1 / seed - 1) * np.exp(-TIMES)), atol=1e-5)
+
+
 def test_auto_sees_stiffness_that_the_start_does_not_show():
     def robertson(t, y, p):
         forward, back = 0.04 * y.a - 1e4 * y.b * y.c, 3e7 * y.b**2

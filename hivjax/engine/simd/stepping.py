@@ -32,6 +32,7 @@ def write_begin(workspace: Workspace) -> None:
         writer.assign(stores)
         call_at_point(w, writer, "rates", w.t, w.y[0], w.slope[0])
         loops = Looped(w, writer)
+        loops.commit((), [(w.state_atol, control.absolute_tolerance(graph, loops.vector(w.y), w.rtol, w.atol))], [])
         size, slope = (loops.total(vector * vector) for vector in map(loops.vector, (w.y, w.slope)))
         writer.assign([(w.proposal, control.first_step(graph, size, slope, w.t, w.end))])
 
@@ -49,11 +50,11 @@ def write_step(
         h = t - w.t
         step = METHODS[solver](system, w.t, y, slope, h)
 
-        def error_term(before: Node, after: Node, *errors: Node) -> Node:
-            tolerance = graph.maximum(abs(before), abs(after)) * w.rtol + w.atol
+        def error_term(atol: Node, before: Node, after: Node, *errors: Node) -> Node:
+            tolerance = graph.maximum(abs(before), abs(after)) * w.rtol + atol
             return control.error_term(errors, rough_reciprocal(tolerance))
 
-        total = system.total(system.each(error_term, y, step.y, *step.errors))
+        total = system.total(system.each(error_term, system.vector(w.state_atol), y, step.y, *step.errors))
         limit = control.error_limit(len(w.y))
         accepted, finite, landed = (total <= limit) & step.sound, total < float("inf"), t >= stop
         power = rough_power(total, control.EXPONENT, control.SAFETY * limit**-control.EXPONENT)

@@ -33,7 +33,7 @@ class Workspace:
         # A new sample brings the slots up to `carried` with it.
         self.t, self.proposal, self.steps, self.end = self.take(4)
         self.gap, self.jump = self.take(2) if equations.jumps else (self.graph.constant(0),) * 2
-        self.y, self.slope = self.take(len(equations.y)), self.take(len(equations.y))
+        self.y, self.slope, self.state_atol = (self.take(len(equations.y)) for _ in range(3))
         constants = _constant_per_sample(kept)
         self.hoisted = dict(zip(constants, self.take(len(constants)), strict=True))
         self.carried = self.size
