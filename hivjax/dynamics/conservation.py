@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hivjax.dynamics.flat import FlatModel, infected_mask
+from hivjax.dynamics.small_matrices import plainly_regular
 
-_SUSPECT_PIVOT = 1e-7
 _NULL = 1e-12  # a singular value under this is round-off
 _SMALLEST_WEIGHT = 1e-8
 
@@ -52,7 +52,7 @@ def generic_points(start: np.ndarray) -> list[np.ndarray]:
 def may_have_laws(flat: FlatModel, start: np.ndarray) -> np.ndarray:
     """False for the samples whose Jacobian is plainly regular."""
     factors = np.random.default_rng(0).uniform(0.3, 0.9, start.shape[1])
-    return ~(flat.at((np.abs(start) + 0.1 / start.shape[1]) * factors)["/pivot"] > _SUSPECT_PIVOT)
+    return ~plainly_regular(flat.at((np.abs(start) + 0.1 / start.shape[1]) * factors)["/jacobian"], flat.options)
 
 
 def find_laws(flat: FlatModel, start: np.ndarray) -> Laws:
@@ -76,6 +76,16 @@ def find_laws(flat: FlatModel, start: np.ndarray) -> Laws:
     # Most weights are whole numbers, and should not carry the round-off of a decomposition.
     weights = np.where(np.abs(weights - np.rint(weights)) < 1e-9 * np.abs(weights), np.rint(weights), weights)
     return Laws(weights, np.where(accumulates, 0, np.einsum("sij,sj->si", weights, start)), accumulates)
+
+
+def same_laws(first: Laws | None, second: Laws | None) -> bool:
+    """Whether they conserve the same totals, whichever states they pin."""
+    if first is None or second is None:
+        return first is second
+    return all(
+        (np.abs(one - one @ other) <= 1e-7 * np.abs(one) @ np.abs(other)).all()
+        for one, other in ((first.weights, second.weights), (second.weights, first.weights))
+    )
 
 
 def _accumulators(depends: np.ndarray) -> np.ndarray:

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hivjax.dynamics.conservation import Laws
 from hivjax.dynamics.disease_free import require_autonomous
 from hivjax.dynamics.flat import FlatModel, by_state, require_searchable, state_count
 from hivjax.dynamics.implicit import differentiable_values, slopes_of
+from hivjax.dynamics.origins import nearby_parameters
 from hivjax.dynamics.quantities import ENDEMIC
 from hivjax.dynamics.search import Search, infection_groups, same_root, searches
 from hivjax.engine.options import Options
@@ -21,8 +23,8 @@ from hivjax.progress import progress
 from hivjax.values import START_TIME
 
 # Levels of infection to start from, as multiples of the population.
-_FIRST_LEVELS = np.array([1.0, 0.25, 0.01])
-_MORE_LEVELS = np.array([1e8, 1e5, 100, 3, 0.6, 0.4, 0.12, 0.04, 3e-3, 1e-4])
+_FIRST_LEVELS = np.array([1.0, 0.02])
+_MORE_LEVELS = np.array([1e8, 1e5, 100, 3, 0.5, 0.25, 0.1, 3e-3, 1e-4])
 _SCATTERED_STARTS = 64
 _NEUTRAL = 1e-10  # at R0 = 1, or on a line of disease-free states, an eigenvalue is zero up to this share
 
@@ -41,6 +43,13 @@ def check(model: Model, wanted: tuple[str, ...]) -> None:
     """Raise InputError if the model cannot give these quantities. Quick after the first call."""
     require_autonomous(model)
     require_searchable(model)
+    laws = _generic_laws(model)
+    for name in wanted:
+        if laws and np.any(by_state(model, laws.accumulates[0]).get(own := name.removeprefix(ENDEMIC), False)):
+            raise InputError(
+                f"{own!r} only accumulates (no rate of {model.name} depends on it), so {name!r} has no value; "
+                "ask for the endemic value of an output that gives its rate"
+            )
 
 
 def evaluate(inputs: Inputs, wanted: tuple[str, ...], options: Options) -> Runs:
@@ -84,16 +93,21 @@ def traced(model: Model, changes: Mapping[str, Any], wanted: tuple[str, ...]) ->
 
 def endemic_states(flat: FlatModel) -> Endemic:
     count, size = state_count(flat.model), len(flat)
-    y, disease_free = np.empty((size, count), order="F"), np.zeros(size, bool)
+    y, disease_free, hard = np.empty((size, count), order="F"), np.zeros(size, bool), np.arange(size)
     weights, accumulates = np.zeros((size, count, count)), np.zeros((size, count), bool)
     with np.errstate(all="ignore"):
-        for rows, search in searches(flat):
-            found, disease_free[rows] = _most_infected(search)
+        # A stable root shows that nothing is conserved, so most samples of most models need no search for laws.
+        if _generic_laws(flat.model) is None:
+            roots, plain = _first_roots(Search.without_laws(flat))
+            y, hard = roots[0], np.flatnonzero(~plain)
+        for part, search in searches(flat.select(hard)) if hard.size else ():
+            rows = hard[part]
+            y[rows], disease_free[rows] = _most_infected(search)
             if search.laws:
                 weights[rows], accumulates[rows] = search.laws.weights, search.laws.accumulates
-            y[rows] = found
     status = np.where(np.isnan(y[:, 0]), Status.NO_EQUILIBRIUM, Status.SUCCESS).astype(np.int8)
-    y[accumulates & ~disease_free[:, None]] = np.nan
+    if accumulates.any():
+        y[accumulates & ~disease_free[:, None]] = np.nan
     return Endemic(y, disease_free, status, weights, accumulates)
 
 
@@ -104,13 +118,13 @@ def _in_blocks(
     names = {name: name.removeprefix(ENDEMIC) for name in wanted}
     values = {name: np.empty((len(flat), *model.shapes[own])) for name, own in names.items()}
     slopes = {name: np.empty((*value.shape, len(keys))) for name, value in values.items()}
-    status = np.empty(len(flat), np.int8)
+    status, outputs = np.empty(len(flat), np.int8), any(own in model.outputs for own in names.values())
     with progress("Finding endemic states", len(flat)) as advance:
         for rows in flat.blocks(4):
             block = flat.select(rows)
             found = endemic_states(block)
-            _refuse_accumulators(model, found, names)
-            named, finite = block.values(found.y), np.ones(len(block), bool)
+            named = block.values(found.y) if outputs else by_state(model, found.y)
+            finite = np.ones(len(block), bool)
             for name, own in names.items():
                 values[name][rows] = named[own]
                 finite &= np.isfinite(named[own]).reshape(len(block), -1).all(axis=1)
@@ -124,35 +138,31 @@ def _in_blocks(
     return Runs(values, status, "+".join(sorted(flat.backends))), slopes
 
 
-def _refuse_accumulators(model: Model, found: Endemic, names: Mapping[str, str]) -> None:
-    """A state that accumulates only in some samples, at a rate of zero, fails in those samples instead."""
-    if not found.accumulates.any():
-        return
+def _generic_laws(model: Model) -> Laws | None:
+    """Those that hold near the defaults with no parameter zero, and so presumably in every sample."""
 
-    def at_generic_parameters() -> dict[str, Any]:
-        random = np.random.default_rng(0)
-        moved = {key: value + (value == 0) * random.uniform(0.1, 0.2) for key, value in model.parameters.items()}
-        with np.errstate(all="ignore"):
-            laws = next(searches(FlatModel.of(Inputs(model, moved, {}), Options())))[1].laws
-        return by_state(model, laws.accumulates[0]) if laws else {}
+    def build() -> Laws | None:
+        nearby = {name: values[1] for name, values in nearby_parameters(model).items()}
+        with np.errstate(all="ignore"), jax.core.eval_context():
+            return next(searches(FlatModel.of(Inputs(model, nearby, {}), Options())))[1].laws
 
-    always = cached(model, "accumulators", at_generic_parameters)
-    for name, own in names.items():
-        if np.any(always.get(own, False)):
-            raise InputError(
-                f"{own!r} only accumulates (no rate of {model.name} depends on it), so {name!r} has no value; "
-                "ask for the endemic value of an output that gives its rate"
-            )
+    return cached(model, "generic laws", build)
+
+
+def _first_roots(search: Search) -> tuple[np.ndarray, np.ndarray]:
+    """The roots from much and from little infection, and whether they are one stable state that has every kind."""
+    roots = search.roots(search.ladder(_FIRST_LEVELS))
+    plain = same_root(roots[0], roots[1]) & (roots[0].sum(axis=1) < 4 * search.size)
+    plain &= (roots[0].T[search.infected] > 0).all(axis=0) & bool(search.flat.model.infected)
+    if (rows := np.flatnonzero(plain)).size:
+        plain[rows] = search.select(rows).stable(roots[0].T[:, rows].T)
+    return roots, plain
 
 
 def _most_infected(search: Search) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's endemic state, and whether it is the disease-free one. Harder samples get more starts."""
-    roots = search.roots(search.ladder(_FIRST_LEVELS))
-    best, total = roots[0], roots[0].sum(axis=1)
-    plain = same_root(roots[0], roots[1]) & same_root(roots[0], roots[2]) & (total < 4 * search.size)
-    plain &= (best[:, search.infected] > 0).all(axis=1) & bool(search.flat.model.infected)
-    if (rows := np.flatnonzero(plain)).size:
-        plain[rows] = search.select(rows).stable(best[rows])
+    roots, plain = _first_roots(search)
+    best = roots[0].copy()
     disease_free = np.zeros(len(search), bool)
     hard = np.flatnonzero(~plain)
     for part in search.flat.select(hard).blocks(16) if hard.size else ():

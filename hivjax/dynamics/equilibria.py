@@ -57,7 +57,7 @@ def equilibria(model: Model, parameters: Any = None, *, starts: int = 512, seed:
     if continuum:
         warn(f"the equilibria of {model.name} form a continuum, of which only a few are listed (see `isolated`)")
     attributes = dict(model=model.name, version=__version__, seed=seed, starts=starts)
-    attributes |= dict(backend="+".join(sorted(flat.backends)), time_unit=model.time_unit or "")
+    attributes |= dict(backend="+".join(sorted(flat.backends)), headline=headline(model))
     return xr.Dataset(variables, attrs=attributes)
 
 
@@ -76,6 +76,11 @@ def read_single(model: Model, parameters: Any, call: str) -> Inputs:
     return inputs
 
 
+def headline(model: Model) -> str:
+    """The output or state that best stands for the amount of infection."""
+    return "prevalence" if "prevalence" in model.outputs else (*model.infected, *model.states)[0]
+
+
 def endemic_roots(search: Search, starts: int, seed: int) -> tuple[np.ndarray, bool]:
     """The distinct roots of one sample, least infection first, and whether a continuum of them was cut short."""
     reached = search.roots(np.concatenate([search.ladder(_LEVELS), search.scatter(starts, seed)]))[:, 0]
@@ -87,7 +92,7 @@ def endemic_roots(search: Search, starts: int, seed: int) -> tuple[np.ndarray, b
     each = search.select(np.zeros(len(roots), int))
     sizes = np.abs(eigenvalues(each.jacobian(roots)))
     kept, singular = each.attainable(roots), sizes.min(axis=1) <= _SINGULAR * sizes.max(axis=1)
-    if (continuum := (members := np.flatnonzero(kept & singular)).size > _MOST_SINGULAR):
+    if continuum := (members := np.flatnonzero(kept & singular)).size > _MOST_SINGULAR:
         kept[members[1:-1]] = False
     roots = roots[kept]
     return roots[np.argsort(roots[:, search.infected].sum(axis=1), kind="stable")], continuum
@@ -141,7 +146,9 @@ def labelled(model: Model, values: Mapping[str, np.ndarray], *dims: str, prefix:
     """States or outputs as variables with `dims` before their own axes."""
     return {
         prefix + name: xr.Variable(
-            (*dims, *axes_of(model, name)), np.array(value), dict(units=model.units[name]) if name in model.units else {}
+            (*dims, *axes_of(model, name)),
+            np.array(value),
+            dict(units=model.units[name]) if name in model.units else {},
         )
         for name, value in values.items()
     }

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.dynamics.disease_free import disease_free_state
-from hivjax.dynamics.small_matrices import MAX_UNROLLED, eliminate
+from hivjax.dynamics.small_matrices import MAX_UNROLLED
 from hivjax.engine.binding import default_inputs, engine_inputs
 from hivjax.engine.evaluate import BatchFunction
 from hivjax.engine.options import Options
-from hivjax.engine.problem import Arrays, count_samples, select_samples
+from hivjax.engine.problem import Arrays, Runs, count_samples, select_samples
 from hivjax.errors import InputError
 from hivjax.inputs import Inputs, bind, initial_state
 from hivjax.model import Model, cached
-from hivjax.values import Values, element_names, states
+from hivjax.values import INITIAL, START_TIME, Values, element_names, states
 
 MAX_STATES = 500
-_NUMBERS_PER_BLOCK = 2**21
+_NUMBERS_PER_BLOCK = 5 * 2**19
 
 Kernel = Callable[[Model, Values, Arrays], Arrays]  # (model, p, further inputs) -> results
 
@@ -102,7 +102,7 @@ class FlatModel:
         size = max(_NUMBERS_PER_BLOCK // (matrices_each * max(state_count(self.model), 6) ** 2), 1)
         return (slice(first, first + size) for first in range(0, len(self), size))
 
-    def call(self, kernel: Kernel, key: Hashable = None, unrolled: bool = True, **further: np.ndarray) -> Arrays:
+    def call(self, kernel: Kernel, key: Hashable = None, **further: np.ndarray) -> Runs:
         """`kernel` on every sample. It is compiled once per model and `key`, which by default is the kernel itself."""
         model, count = self.model, state_count(self.model)
         further = {f"/{name}": value for name, value in further.items()}  # no parameter's name holds a slash
@@ -119,18 +119,31 @@ class FlatModel:
 
         signature = (key or kernel, frozenset(self.arrays), self.shared, frozenset(further))
         options = self.options
-        if count > MAX_UNROLLED or not unrolled:
+        if count > MAX_UNROLLED:
             options = dataclasses.replace(options, backend="diffrax")
         runs = cached(model, signature, build)(self.arrays | further, options)
         self.backends.add(runs.backend)
-        return runs.values
+        return runs
 
     def at(self, y: np.ndarray) -> Arrays:
         """At each sample's `y`: the rates, their Jacobian and the outputs (see `_linearise`)."""
-        return self.call(_linearise, y=y)
+        return self.call(_linearise, y=y).values
+
+    def unrolls(self) -> bool:
+        """Whether the model runs as SIMD code, which is checked against JAX when it is compiled."""
+
+        def first_sample() -> bool:
+            return self.select([0]).call(_linearise, y=np.ones((1, state_count(self.model)))).backend == "simd"
+
+        return self.options.wants_simd and cached(self.model, ("unrolls", frozenset(self.arrays)), first_sample)
 
     def start(self) -> np.ndarray:
-        return self.at(np.ones((len(self), state_count(self.model))))["/start"]
+        """The starting values."""
+        given = self.model.initial
+        if not callable(given) and not any(key.startswith(INITIAL) and key != START_TIME for key in self.arrays):
+            vector = np.concatenate([np.ravel(given[name]) for name in self.model.states])
+            return np.repeat(vector[:, None], len(self), axis=1).T
+        return self.at(np.broadcast_to(1.0, (len(self), state_count(self.model))))["/start"]
 
     def values(self, y: np.ndarray) -> dict[str, np.ndarray]:
         """States and outputs by name."""
@@ -141,7 +154,7 @@ class FlatModel:
         """NaN where there is none, as when infection is imported."""
         if not self.model.infected:
             return np.full((len(self), state_count(self.model)), np.nan)
-        y = self.call(_disease_free)["y"]
+        y = self.call(_disease_free).values["y"]
         found = self.at(y)
         rates, slopes = np.abs(found["/rates"]), np.abs(np.nan_to_num(found["/jacobian"]))
         uninfected = ~infected_mask(self.model)
@@ -157,7 +170,7 @@ def _disease_free(model: Model, p: Values, further: Arrays) -> Arrays:
 
 
 def _linearise(model: Model, p: Values, further: Arrays) -> Arrays:
-    """Also the starting values, the least rate of new infection, and the least pivot of the scaled Jacobian."""
+    """Also the starting values and the least rate of new infection."""
     y = further["y"]
     rates, jacobian = rates_and_jacobian(model, y, p)
     new = model.new_infections(jnp.zeros(()), states(by_state(model, y)), p) if model.new_infections else {}
@@ -166,5 +179,4 @@ def _linearise(model: Model, p: Values, further: Arrays) -> Arrays:
         "/rates": rates,
         "/jacobian": jacobian,
         "/inflow": as_vector(model, new).min(),
-        "/pivot": eliminate(jacobian * y, y)[1],
     }

@@ -4,15 +4,22 @@ The infected states' rates are divided by the total infection. That removes the 
 growth rates per head, which are much nearer to linear. Errors are judged state by state, so units do not matter.
 """
 
-import jax.numpy as jnp
+from typing import Any
+
 import numpy as np
 
 from hivjax.dynamics.conservation import Laws
-from hivjax.dynamics.flat import FlatModel, infected_mask, rates_and_jacobian
-from hivjax.dynamics.small_matrices import eliminate
+from hivjax.dynamics.flat import FlatModel, infected_mask, vector_rates
+from hivjax.dynamics.lanes import Loop, as_lanes, every, least, where
+from hivjax.dynamics.small_matrices import solve
 from hivjax.engine.problem import Arrays
-from hivjax.model import Model
-from hivjax.values import Values
+from hivjax.engine.scalar.derivative import jacobian
+from hivjax.engine.scalar.equations import flatten, input_nodes, remembered
+from hivjax.engine.scalar.graph import Graph, Unsupported
+from hivjax.engine.scalar.unroll import unroll
+from hivjax.engine.simd.machine import COMPILING, vector_width
+from hivjax.inputs import bind
+from hivjax.model import cached
 
 _MAX_STEPS = 64
 _PATIENT_STEPS = 48
@@ -22,63 +29,94 @@ _LEAST_SHRINK, _MOST_GROWTH = 0.25, 8.0  # of the total infection in one step, s
 _CANCELLED = 1e-10  # a step that leaves this share of a state has taken it to zero
 _EXTINCT = 1e-15
 
-_GOING, _CONVERGED, _FAILED = 0.0, 1.0, 2.0
+_CONVERGED = -1.0  # in place of the count of steps; a failure uses them all up
 
 
 def find_roots(flat: FlatModel, starts: np.ndarray, size: np.ndarray, laws: Laws | None) -> np.ndarray:
     """The root that each sample reaches from its start, or NaN. `size` is that of its whole population."""
-    roots, rows = np.full(starts.shape, np.nan, order="F"), np.arange(len(starts))
-    fixed = dict(size=size) | (dict(weights=laws.weights, totals=laws.totals) if laws else {})
-    y, outcome = starts, np.zeros(len(starts))
-    for step in range(_MAX_STEPS):
-        tolerance = np.broadcast_to(_TOLERANCE if step < _PATIENT_STEPS else _NOISY_TOLERANCE, len(rows))
-        result = flat.call(_step, y=y, outcome=outcome, tolerance=tolerance, **fixed)
-        y, outcome = result["y"], result["outcome"]
-        going = np.flatnonzero(outcome == _GOING)
-        if len(going) <= len(rows) // 3 or step == _MAX_STEPS - 1:
-            converged = np.flatnonzero(outcome == _CONVERGED)
-            roots.T[:, rows[converged]] = y.T[:, converged]
-            if not len(going):
-                break
-            flat, rows, y, outcome = flat.select(going), rows[going], y.T[:, going].T, outcome[going]
-            fixed = {name: value[going] for name, value in fixed.items()}
-    return roots
+    given = {"/y": starts, "/size": size} | ({"/weights": laws.weights, "/totals": laws.totals} if laws else {})
+    loop = _compiled(flat, given)
+    last = loop.run(flat.arrays | given, len(starts)) if loop else _under_numpy(flat, given)
+    last["y"].T[:, last["steps"] != _CONVERGED] = np.nan
+    return last["y"]
 
 
-def _step(model: Model, p: Values, given: Arrays) -> Arrays:
-    y, identity = given["y"], np.eye(len(given["y"]))
-    residual, jacobian = rates_and_jacobian(model, y, p)
-    counted, scale, noise = jnp.asarray(infected_mask(model), float), y, jnp.zeros_like(y)
-    if "weights" in given:
-        weights = given["weights"]
-        pinned = (weights * identity).sum(axis=1) != 0
-        residual = jnp.where(pinned, given["totals"] - weights @ y, residual)
-        jacobian = jnp.where(pinned[:, None], -weights, jacobian)
-        counted, scale = jnp.where(pinned, 0.0, counted), jnp.where(pinned, jnp.abs(weights) @ y, y)
-        noise = jnp.where(pinned, 1e-14 * scale, 0.0)
-    infection = counted @ y
-    if model.infected:
-        jacobian = jacobian - jnp.outer(counted * residual / infection, counted)
+def _step(state: Arrays, residual: Any, slopes: Any, given: Arrays, infected: np.ndarray) -> Arrays:
+    """Arrays are as in `lanes`, with the samples last."""
+    y, size, diagonal = state["y"], given["/size"], (range(len(infected)),) * 2
+    counted: Any = infected[:, None] * 1.0
+    scale, noise = y, 0.0
+    if "/weights" in given:
+        weights = given["/weights"]
+        pinned, total = weights[diagonal] > 0, (abs(weights) * y).sum(axis=1)
+        residual = where(pinned, given["/totals"] - (weights * y).sum(axis=1), residual)
+        slopes = where(pinned[:, None], -weights, slopes)
+        counted, scale, noise = where(pinned, 0.0, counted), where(pinned, total, y), 1e-14 * total
+    infection = (counted * y).sum(axis=0)
+    if infected.any():
+        slopes = slopes - (counted * residual * (1 / infection))[:, None] * counted
 
     # A state at zero with no inflow stays exactly there, so a search can keep to a boundary.
-    empty = (scale == 0) & (residual <= 0)
-    balanced = (empty | (jnp.abs(residual) < 1e-15 * (jnp.abs(jacobian) @ y))).all()
-    refilled = jnp.minimum(residual / jnp.abs(jacobian * identity).sum(axis=1), 1e-6 * given["size"])
-    scale = jnp.where(empty, 0.0, jnp.where(scale > 0, scale, refilled))
-    matrix = jnp.where(empty[:, None] | empty, identity, jacobian * scale)
-    change = jnp.where(balanced, 0.0, scale * eliminate(matrix, jnp.where(empty, 0.0, -residual))[0][:, 0])
-    converged = ((jnp.abs(change) <= given["tolerance"] * y + noise) & ~(empty & (residual < 0))).all()
+    empty = (scale <= 0) & (residual <= 0)
+    refilled = least(residual / abs(slopes[diagonal]), 1e-6 * size)
+    scale = where(scale > 0, scale, where(empty, 0.0, refilled))
+    matrix = where(empty[:, None] | empty, np.eye(len(y))[:, :, None], slopes * scale)
+    # On a continuum of roots the matrix is singular, so only the residual can tell.
+    balanced = every(empty | ((y > 0) & (abs(residual) < 1e-15 * abs(matrix).sum(axis=1))))
+    change = where(balanced, 0.0, scale * solve(matrix, where(empty, 0.0, -residual)))
+    tolerance = where(state["steps"] < _PATIENT_STEPS, _TOLERANCE, _NOISY_TOLERANCE)
+    converged = every((abs(change) <= tolerance * y + noise) & ~(empty & (residual < 0)))
 
     new = y + change
-    new = jnp.where(jnp.abs(new) <= _CANCELLED * y + noise, 0.0, new)
-    new = jnp.where(new < 0, jnp.minimum(_LEAST_SHRINK * y, -new), new)
-    failed = ~(new.sum() < 1e100)
-    if model.infected:
-        ratio = counted @ new / infection
-        least = jnp.where(infection > 1e-6 * given["size"], _LEAST_SHRINK, 1e-3)
-        limited = new * jnp.minimum(1.0, _MOST_GROWTH / ratio) + jnp.maximum(least - ratio, 0.0) * y
-        new = jnp.where(counted > 0, limited, new)
-        failed |= ~(infection > _EXTINCT * given["size"])
-    outcome = jnp.where(failed, _FAILED, jnp.where(converged, _CONVERGED, _GOING))
-    finished = given["outcome"] >= _CONVERGED
-    return dict(y=jnp.where(finished, y, new), outcome=jnp.where(finished, given["outcome"], outcome))
+    new = where(abs(new) <= _CANCELLED * y + noise, 0.0, where(new < 0, least(-new, _LEAST_SHRINK * y), new))
+    alive = new.sum(axis=0) < 1e100
+    if infected.any():
+        ratio = (counted * new).sum(axis=0) / infection
+        lift = where(infection > 1e-5 * size, _LEAST_SHRINK, 1e-3) - ratio
+        limited = new * least(_MOST_GROWTH / ratio, 1.0) + where(lift > 0, lift, 0.0) * y
+        new, alive = new + counted * (limited - new), alive & (infection > _EXTINCT * size)
+    return dict(y=new, steps=where(alive, where(converged, _CONVERGED, state["steps"] + 1), _MAX_STEPS))
+
+
+def _going(state: Arrays) -> Any:
+    return (state["steps"] >= 0) & (state["steps"] < _MAX_STEPS)
+
+
+def _under_numpy(flat: FlatModel, given: Arrays) -> Arrays:
+    given = {name: np.moveaxis(value, 0, -1) for name, value in given.items()}
+    state = dict(y=np.array(given["/y"]), steps=np.zeros(len(given["/size"])))
+    while (rows := np.flatnonzero(_going(state))).size:
+        now, fixed = ({name: value[..., rows] for name, value in part.items()} for part in (state, given))
+        found = flat.select(rows).at(now["y"].T)
+        slopes = np.moveaxis(found["/jacobian"], 0, -1)
+        for name, value in _step(now, found["/rates"].T, slopes, fixed, infected_mask(flat.model)).items():
+            state[name][..., rows] = value
+    return dict(y=state["y"].T, steps=state["steps"])
+
+
+def _compiled(flat: FlatModel, given: Arrays) -> Loop | None:
+    """The whole iteration as SIMD code, if the model's own SIMD code agreed with JAX."""
+    model = flat.model
+
+    def build() -> Loop:
+        graph, count = Graph(), given["/y"].shape[1]
+        examples = {name: value if name in flat.shared else value[0] for name, value in (flat.arrays | given).items()}
+        inputs, state = input_nodes(graph, examples, flat.shared), Loop.state(graph, y=(count,), steps=())
+        y, own = np.asarray(state["y"])[:, 0], {name: inputs[name] for name in flat.arrays}
+        rates = flatten(unroll(graph, lambda y, own: vector_rates(model, y, bind(model, own)), y, own))
+        slopes = np.full((count, count), graph.constant(0))
+        for place, entry in jacobian(rates, list(y)).items():
+            slopes[place] = entry
+        fixed = {name: as_lanes(inputs[name]) for name in given}
+        following = _step(state, as_lanes(rates), as_lanes(slopes), fixed, infected_mask(model))
+        first = dict(y=fixed["/y"], steps=as_lanes(graph.constant(0)))
+        return Loop(inputs, flat.shared, state, first, following, _going(state)[0])
+
+    if not flat.unrolls():
+        return None
+    key = (frozenset(flat.arrays), flat.shared, frozenset(given), vector_width())
+    try:
+        with COMPILING:
+            return remembered(cached(model, "newton", dict), key, build)
+    except Unsupported:
+        return None

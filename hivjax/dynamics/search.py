@@ -20,6 +20,7 @@ from hivjax.values import INITIAL, START_TIME
 SAME_ROOT = 1e-6  # relative, in every state
 
 _RAY = np.concatenate([np.linspace(0.95, 0.3, 14), np.geomspace(0.25, 1e-4, 18)])
+_MANY = 2048  # samples, enough to be worth a call for each start
 _FOR_EVER = 1e9
 _SETTLING_STEPS = 3000
 
@@ -33,6 +34,11 @@ class Search:
     size: np.ndarray  # a guess at the whole population: at least 1, since states may be shares
     laws: Laws | None
 
+    @staticmethod
+    def without_laws(flat: FlatModel) -> "Search":
+        start = flat.start()
+        return Search(flat, start, np.maximum(np.abs(start).sum(axis=1), 1.0), None)
+
     def __len__(self) -> int:
         return len(self.start)
 
@@ -44,7 +50,7 @@ class Search:
 
     def select(self, rows: np.ndarray | slice) -> "Search":
         laws = self.laws and self.laws.select(rows)
-        return Search(self.flat.select(rows), self.start[rows], self.size[rows], laws)
+        return Search(self.flat.select(rows), self.start.T[:, rows].T, self.size[rows], laws)
 
     def resized(self, size: np.ndarray) -> "Search":
         return dataclasses.replace(self, size=np.fmax(self.size, size))
@@ -61,7 +67,9 @@ class Search:
     def scatter(self, count: int, seed: int) -> np.ndarray:
         """Random starts over many orders of magnitude, half of them with some groups free of infection."""
         random, shape = np.random.default_rng(seed), (count, 1, len(self.infected))
-        levels = 10 ** np.where(random.random(count) < 0.85, random.triangular(-6, 0, 0.5, count), random.uniform(0, 8, count))
+        levels = 10 ** np.where(
+            random.random(count) < 0.85, random.triangular(-6, 0, 0.5, count), random.uniform(0, 8, count)
+        )
         spread = 10 ** (random.uniform(-1, 0.3, shape) * random.choice([0.5, 1, 4], (count, 1, 1)))
         # Some starts take each state's size from its own starting value, for states in different units.
         own = np.where(random.random((count, 1, 1)) < 0.25, generic_points(self.start)[0], 0)
@@ -87,18 +95,20 @@ class Search:
         )
         problem = problem_for(model, arrays, shared, model.states)
         ends = integrate(problem, np.array([0.0, _FOR_EVER]), arrays, options, 0.0).values
-        return np.maximum(np.concatenate([ends[name][:, -1].reshape(len(self), -1) for name in model.states], 1), 0)[None]
+        return np.maximum(np.concatenate([ends[name][:, -1].reshape(len(self), -1) for name in model.states], 1), 0)[
+            None
+        ]
 
     def roots(self, starts: np.ndarray) -> np.ndarray:
         """The root that each start reaches, or NaN."""
-        every = self.select(np.tile(np.arange(len(self)), len(starts))) if len(starts) > 1 else self
-        flat_starts = starts.reshape(-1, starts.shape[2])
-        parts = [
-            find_roots(part.flat, flat_starts[rows], part.size, part.laws)
-            for rows in every.flat.blocks()
-            for part in [every.select(rows)]
-        ]
-        return (np.concatenate(parts) if parts[1:] else parts[0]).reshape(starts.shape)
+        roots = np.empty_like(starts)
+        at_once = max(next(self.flat.blocks()).stop // len(self), 1) if len(self) < _MANY else 1
+        for first in range(0, len(starts), at_once):
+            part = starts[first : first + at_once]
+            each = self.select(np.tile(np.arange(len(self)), len(part))) if len(part) > 1 else self
+            found = find_roots(each.flat, part.reshape(-1, part.shape[2]), each.size, each.laws)
+            roots[first : first + at_once] = found.reshape(part.shape)
+        return roots
 
     def jacobian(self, y: np.ndarray) -> np.ndarray:
         """At each sample's `y`, without the neutral directions of totals and accumulators."""
@@ -123,9 +133,8 @@ class Search:
 
 def searches(flat: FlatModel) -> Iterator[tuple[np.ndarray, Search]]:
     """The samples in at most two groups, each with its rows."""
-    start = flat.start()
-    whole = Search(flat, start, np.maximum(np.abs(start).sum(axis=1), 1.0), None)
-    lawful = may_have_laws(flat, start)
+    whole = Search.without_laws(flat)
+    start, lawful = whole.start, may_have_laws(flat, whole.start)
     if (suspects := np.flatnonzero(lawful)).size:
         laws = find_laws(flat.select(suspects), start[suspects])
         lawful[suspects] = confirmed = laws.pinned.any(axis=1)
@@ -157,5 +166,7 @@ def _groups(model: Model) -> np.ndarray:
         reach = further
     groups = np.unique(reach[infected], axis=0)
     # A last stage that infects nobody, such as AIDS in many models, cannot keep itself going.
-    passing = np.array([(groups[i] <= groups).all(axis=1).sum() > 1 and group.sum() == 1 for i, group in enumerate(groups)])
+    passing = np.array(
+        [(groups[i] <= groups).all(axis=1).sum() > 1 and group.sum() == 1 for i, group in enumerate(groups)]
+    )
     return groups[~passing]

@@ -1,45 +1,36 @@
-"""Linear algebra without LAPACK or branches, so that small systems compile to SIMD code."""
+"""Linear algebra on many small matrices: as SIMD code where that pays, and else by LAPACK."""
 
 import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from hivjax.engine.evaluate import BatchFunction
+from hivjax.dynamics.lanes import Loop, as_lanes, least, where
 from hivjax.engine.options import Options
-from hivjax.engine.problem import Arrays
+from hivjax.engine.scalar.equations import input_nodes
+from hivjax.engine.scalar.graph import Graph
+from hivjax.engine.simd.machine import COMPILING
 
-MAX_UNROLLED = 12  # states; past this LAPACK is as quick and compiles sooner
+MAX_UNROLLED = 16  # states; past this, compiling takes longer than it saves
 ROUND_OFF = 2e-13  # a real part under this share of the largest eigenvalue counts as zero
 
-_WORTH_COMPILING = 1024  # matrices
-_MAX_SQUARED = 8  # states
-_SQUARINGS = 3
+_WORTH_COMPILING = 256  # matrices
+_MAX_SQUARINGS = 24
+_REGULAR_PIVOT = 1e-7
 
 
-def eliminate(matrix: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The solution by Gaussian elimination with partial pivoting, and the least pivot once each row sums to 1."""
-    size, weights = len(matrix), 1 / jnp.abs(matrix).sum(axis=1)
-    matrix, right = matrix * weights[:, None], right.reshape(size, -1) * weights[:, None]
-    if size > MAX_UNROLLED:
-        factors = jax.scipy.linalg.lu_factor(matrix)
-        return jax.scipy.linalg.lu_solve(factors, right), jnp.abs(jnp.diag(factors[0])).min()
-    block, pivots = jnp.concatenate([matrix, right], axis=1), []
-    for _ in range(size):
-        top, rest = jax.lax.scan(_keep_larger, block[0], block[1:]) if len(block) > 1 else (block[0], block[1:])
-        pivots.append((top[0], top[1:] * (1 / top[0])))
-        block = rest[:, 1:] - rest[:, :1] * pivots[-1][1]
-    solution = pivots[-1][1][None]
-    for _, row in pivots[-2::-1]:
-        solution = jnp.concatenate([(row[len(solution) :] - row[: len(solution)] @ solution)[None], solution])
-    return solution, jnp.abs(jnp.stack([pivot for pivot, _ in pivots])).min()
-
-
-def _keep_larger(kept: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
-    swap = jnp.abs(row[0]) > jnp.abs(kept[0])
-    return jax.lax.select(swap, row, kept), jax.lax.select(swap, kept, row)
+def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """For arrays as in `lanes`, with the samples last. The solution is not finite if the matrix is singular."""
+    if matrix.dtype == object:
+        return _eliminate(matrix, right[:, None])[0][:, 0]
+    weights = 1 / np.abs(matrix).sum(axis=1)
+    matrix, right = (matrix * weights[:, None]).transpose(2, 0, 1), (right * weights).T[:, :, None]
+    try:
+        return np.linalg.solve(matrix, right)[:, :, 0].T
+    except np.linalg.LinAlgError:
+        singular = ~np.isfinite(np.linalg.slogdet(matrix)[1])
+        matrix[singular], right[singular] = np.eye(len(weights)), np.nan
+        return np.linalg.solve(matrix, right)[:, :, 0].T
 
 
 def eigenvalues(matrices: np.ndarray) -> np.ndarray:
@@ -49,45 +40,75 @@ def eigenvalues(matrices: np.ndarray) -> np.ndarray:
     return values
 
 
+def plainly_regular(matrices: np.ndarray, options: Options) -> np.ndarray:
+    """A quick test for a large batch. False says nothing."""
+    if not _worth_compiling(matrices, options):
+        return np.zeros(len(matrices), bool)
+    with COMPILING:
+        loop = _least_pivot(matrices.shape[1])
+    return loop.run(dict(matrix=matrices), len(matrices))["pivot"] > _REGULAR_PIVOT
+
+
 def grows_slower_than(matrices: np.ndarray, share: float, options: Options) -> np.ndarray:
-    """Whether every real part is under `share` of the largest eigenvalue's size. `share` is at the level of round-off."""
-    count, size = matrices.shape[:2]
-    below, undecided = np.ones(count, bool), np.arange(count)
-    if count >= _WORTH_COMPILING and size <= _MAX_SQUARED and options.wants_simd:
-        undecided = _not_proved_stable(matrices, options)
-    values = eigenvalues(matrices[undecided])
-    below[undecided] = values[:, 0].real <= share * np.abs(values).max(axis=1) - (share < 0) * np.finfo(float).tiny
+    """Whether every real part is under `share` (of the order of round-off) of the largest eigenvalue's size."""
+    below = np.zeros(len(matrices), bool)
+    if _worth_compiling(matrices, options):
+        with COMPILING:
+            loop = _cayley_powers(matrices.shape[1])
+        below = loop.run(dict(matrix=matrices), len(matrices))["norm"] < 0.5
+    values = eigenvalues(matrices[~below])
+    below[~below] = (np.less if share < 0 else np.less_equal)(values[:, 0].real, share * np.abs(values).max(axis=1))
     return below
 
 
-def _not_proved_stable(matrices: np.ndarray, options: Options) -> np.ndarray:
-    """J is stable if and only if the powers of its Cayley transform vanish, which a norm under 1 proves."""
-    transform, square = _kernels(matrices.shape[1])
-    rows, power = np.arange(len(matrices)), transform(dict(matrix=matrices), options).values["matrix"]
-    for _ in range(5):
-        result = square(dict(matrix=power), options).values
-        power, open_ = result["matrix"], ~(result["norm"] < 0.5)
-        if open_.mean() < 0.5:
-            rows, power = rows[open_], power[open_]
-        if not rows.size:
-            break
-    return rows
+def _worth_compiling(matrices: np.ndarray, options: Options) -> bool:
+    return len(matrices) >= _WORTH_COMPILING and matrices.shape[1] <= MAX_UNROLLED and options.wants_simd
+
+
+def _eliminate(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The solution by elimination with partial pivoting, and the least pivot once each row sums to 1."""
+    weights = 1 / abs(matrix).sum(axis=1)
+    rows = list((np.concatenate([matrix, right], axis=1) * weights[:, None]).view(type(matrix)))
+    pivots, done = [], []
+    while rows:
+        top = rows.pop(0)
+        for i, row in enumerate(rows):
+            swap = abs(row[0]) > abs(top[0])
+            top, rows[i] = where(swap, row, top), where(swap, top, row)
+        pivots.append(abs(top[0]))
+        done.append(top[1:] * (1 / top[0]))
+        rows = [row[1:] - row[0] * done[-1] for row in rows]
+    solution: list[Any] = []
+    for row in reversed(done):
+        solution.insert(0, row[len(solution) :] - sum(row[j] * known for j, known in enumerate(solution)))
+    return np.stack(solution).view(type(matrix)), functools.reduce(least, pivots)
+
+
+def _matrix_input(size: int) -> tuple[Graph, dict[str, np.ndarray], np.ndarray]:
+    graph = Graph()
+    inputs = input_nodes(graph, dict(matrix=np.eye(size)), frozenset())
+    return graph, inputs, as_lanes(inputs["matrix"])
 
 
 @functools.cache
-def _kernels(size: int) -> tuple[BatchFunction, BatchFunction]:
-    def transform(inputs: Arrays) -> Arrays:
-        matrix = inputs["matrix"]
-        rates = jnp.abs(matrix * np.eye(size)).sum(axis=1)
-        # A shift between the slowest and the fastest rate lets the powers shrink soonest.
-        shift = jnp.sqrt(rates.sum() / (1 / (rates + 1e-4 * rates.mean())).sum()) * np.eye(size)
-        return dict(matrix=eliminate(shift - matrix, shift + matrix)[0])
+def _least_pivot(size: int) -> Loop:
+    graph, inputs, matrix = _matrix_input(size)
+    state, first = Loop.state(graph, pivot=()), dict(pivot=_eliminate(matrix, matrix[:, :0])[1])
+    return Loop(inputs, frozenset(), state, first, state, graph.constant(False))
 
-    def square(inputs: Arrays) -> Arrays:
-        power: Any = inputs["matrix"]
-        for _ in range(_SQUARINGS):
-            power = power @ power
-        return dict(matrix=power, norm=jnp.abs(power).sum())
 
-    example = dict(matrix=np.random.default_rng(0).uniform(0.1, 0.2, (size, size)) - np.eye(size))
-    return BatchFunction(transform, example), BatchFunction(square, example)
+@functools.cache
+def _cayley_powers(size: int) -> Loop:
+    """J is stable if and only if the powers of (σ − J)⁻¹(σ + J) vanish, which one of norm under 1 proves."""
+    graph, inputs, matrix = _matrix_input(size)
+    rates = abs(matrix[range(size), range(size)])
+    # A shift between the slowest and the fastest rate lets the powers shrink soonest.
+    total, shift = rates.sum(axis=0), np.zeros(matrix.shape, object)
+    shift[range(size), range(size)] = graph.sqrt((total / (1 / (rates + 1e-5 * total)).sum(axis=0))[0])
+    state, one = Loop.state(graph, power=(size, size), norm=(), count=()), as_lanes(graph.constant(1))
+    first = dict(power=_eliminate(shift - matrix, shift + matrix)[0], norm=one, count=one)
+    square = (state["power"][:, :, None] * state["power"]).sum(axis=1)
+    following = dict(power=square, norm=abs(square).sum(axis=(0, 1)), count=state["count"] + 1)
+    # Past a norm of 1e6, round-off in the squares could pass for decay.
+    going = (state["norm"] >= 0.5) & (state["norm"] < 1e6) & (state["count"] <= _MAX_SQUARINGS)
+    return Loop(inputs, frozenset(), state, first, following, going[0])

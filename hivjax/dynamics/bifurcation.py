@@ -1,0 +1,189 @@
+"""`hj.bifurcation`: every branch of equilibria as one parameter moves."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.dynamics import quantities
+from hivjax.dynamics.centre_manifold import crossing
+from hivjax.dynamics.conservation import same_laws
+from hivjax.dynamics.continuation import Curve, distance_to_path
+from hivjax.dynamics.equilibria import describe, endemic_roots, headline, joined, read_single
+from hivjax.dynamics.flat import FlatModel, infected_mask
+from hivjax.dynamics.search import Search, searches
+from hivjax.dynamics.small_matrices import eigenvalues
+from hivjax.engine.options import Options, read_options
+from hivjax.errors import InputError, warn, whole_number
+from hivjax.inputs import Inputs, canonical_key, override, read_inputs, shape_of
+from hivjax.model import Model
+from hivjax.values import real_array
+from hivjax.version import __version__
+
+MAX_POINTS = 5000
+
+# Where branches are sought, as shares of the bounds. The ends are left out: a rate of zero is a special case.
+_SEED_PLACES = np.array([0.503, 0.002, 0.02, 0.127, 0.251, 0.379, 0.631, 0.757, 0.877, 0.998])
+_STARTS = 128
+_MAX_BRANCHES = 64
+_ON_BRANCH = 0.03  # of a step
+
+Branch = tuple[np.ndarray, np.ndarray, np.ndarray]  # states, values of the parameter, and which points are folds
+
+
+def bifurcation(
+    model: Model, name: str, bounds: Any, parameters: Any = None, *, points: int = 100, seed: int = 0, **solver: Any
+) -> xr.Dataset:
+    """The non-negative equilibria as the parameter `name` moves over `bounds`, by continuation through folds.
+
+    Along the dimension `point`, with the coordinates `name` and `branch`, are the variables of `hj.equilibria`, `fold`
+    and `R0`. Along `crossing`, for each value at which R0 = 1, are `critical_value`, the Castillo-Chavez–Song
+    `coefficient_a` and `coefficient_b`, and `direction`. A branch that spans the bounds has at least `points` points.
+    """
+    family = read_family(model, name, bounds, parameters, read_options(solver))
+    points, seed = whole_number("points", points, 10), whole_number("seed", seed, 0)
+    if points > MAX_POINTS:
+        raise InputError(f"points must be at most {MAX_POINTS:,}, not {points:,}")
+    with np.errstate(all="ignore"):
+        grid = np.linspace(*family.bounds, points)
+        critical = _critical_values(family, np.union1d(grid, family.across(np.geomspace(1e-9, 1, 200))))
+        values = np.union1d(grid, critical)
+        healthy = family.at(values).disease_free()
+        exists = np.isfinite(healthy).all(axis=1)
+        branches = [(healthy[exists], values[exists], np.zeros(exists.sum(), bool))] if exists.any() else []
+        branches += _endemic_branches(family, critical, 1 / points, seed)
+        if not branches:
+            raise InputError(
+                f"no non-negative equilibrium of {model.name} was found for {name} in {list(family.bounds)}"
+            )
+        y, values, folds = map(np.concatenate, zip(*branches, strict=True))
+        flat = family.at(values)
+        search = dataclasses.replace(family.search(family.across(0.503)).select(np.zeros(len(y), int)), flat=flat)
+        variables = describe(search, y, "point")
+        crossings = [
+            crossing(family.search(value), family.fixed | {family.key: value}, family.key) for value in critical
+        ]
+    # At a fold or a crossing the leading eigenvalue can be zero, and its computed sign is round-off.
+    variables["stable"].values[folds | (np.isin(values, critical) & variables["disease_free"].values)] = False
+    unit = model.definitions[base].unit if (base := family.key.split("[")[0]) in model.definitions else ""
+    coordinate = xr.Variable("point", values, dict(units=unit) if unit else {})
+    variables = joined(
+        joined(variables, **{family.key: coordinate}),
+        branch=xr.Variable("point", np.repeat(np.arange(len(branches)), [len(branch[1]) for branch in branches])),
+        fold=xr.Variable("point", folds),
+        critical_value=xr.Variable("crossing", critical, coordinate.attrs),
+        coefficient_a=xr.Variable("crossing", np.array([found.a for found in crossings], float)),
+        coefficient_b=xr.Variable("crossing", np.array([found.b for found in crossings], float)),
+        direction=xr.Variable("crossing", np.array([found.direction for found in crossings], str)),
+    )
+    if model.infected and model.new_infections and exists.any():
+        variables["R0"] = xr.Variable("point", _reproduction_numbers(family, values))
+    attributes = dict(model=model.name, parameter=family.key, version=__version__, seed=seed)
+    attributes |= dict(backend="+".join(sorted(flat.backends)), headline=headline(model))
+    return xr.Dataset(variables, attrs=attributes).set_coords([family.key, "branch"])
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """A model with one parameter free."""
+
+    model: Model
+    key: str
+    bounds: tuple[float, float]
+    fixed: dict[str, Any]
+    options: Options
+
+    def across(self, shares: Any) -> Any:
+        return self.bounds[0] * (1 - shares) + self.bounds[1] * shares
+
+    def inputs(self, values: Any) -> Inputs:
+        return Inputs(self.model, self.fixed, {self.key: np.atleast_1d(values)})
+
+    def at(self, values: Any) -> FlatModel:
+        return FlatModel.of(self.inputs(values), self.options)
+
+    def search(self, value: float) -> Search:
+        search = next(searches(self.at(value)))[1]
+        return search.resized(search.flat.disease_free().sum(axis=1))
+
+
+def read_family(model: Model, name: str, bounds: Any, parameters: Any, options: Options) -> Family:
+    read_inputs(model, None, constrained=False)
+    key, limits = canonical_key(model, name), real_array(bounds, "bounds")
+    if shape := shape_of(model, key):
+        raise InputError(f"{key!r} is an array; name one element, such as '{key}[{','.join('0' * len(shape))}]'")
+    if limits.shape != (2,) or not limits[0] < limits[1]:
+        raise InputError(f"bounds must be (low, high) with low < high, not {repr(bounds)[:80]}")
+    for end in limits:
+        inputs = read_single(model, override(parameters, {key: end}), "bifurcation")
+    fixed = {other: value for other, value in inputs.fixed.items() if other != key}
+    return Family(model, key, (float(limits[0]), float(limits[1])), fixed, options)
+
+
+def _critical_values(family: Family, grid: np.ndarray) -> np.ndarray:
+    """Where infection starts or ceases to grow at the disease-free state, which is where R0 = 1."""
+    from scipy.optimize import brentq
+
+    if not (infected := infected_mask(family.model)).any():
+        return np.zeros(0)
+
+    def growth(values: Any) -> np.ndarray:
+        flat = family.at(values)
+        y = flat.disease_free()
+        rates = eigenvalues(flat.at(y)["/jacobian"][:, infected][:, :, infected])[:, 0].real
+        return np.where(np.isfinite(y).all(axis=1), rates, np.nan)
+
+    signs = np.sign(growth(grid))
+    grid, signs = grid[signs != 0], signs[signs != 0]
+    changes = np.flatnonzero(signs[:-1] * signs[1:] < 0)
+    return np.array(
+        [brentq(lambda value: growth(value)[0], grid[i], grid[i + 1], xtol=1e-300, disp=False) for i in changes]
+    )
+
+
+def _endemic_branches(family: Family, critical: np.ndarray, step: float, seed: int) -> list[Branch]:
+    places = np.concatenate([family.across(_SEED_PLACES), 0.99 * critical, 1.01 * critical])
+    seeds, sizes, laws = [], [], family.search(places[0]).laws
+    for value in places[(places > family.bounds[0]) & (places < family.bounds[1])]:
+        search = family.search(value)
+        if not same_laws(search.laws, laws):
+            raise InputError(
+                f"what {family.model.name} conserves changes with {family.key!r}; choose another parameter, "
+                "or write the model without the state that the total determines"
+            )
+        roots, continuum = endemic_roots(search, _STARTS, seed)
+        if continuum:
+            raise InputError(f"the equilibria of {family.model.name} form a continuum, so it has no branches to follow")
+        seeds += [(root, value) for root in roots]
+        sizes += [*roots, search.flat.disease_free()[0]]
+    if not seeds:
+        return []
+    scale = np.fmax.reduce(np.abs(sizes), axis=0)
+    traced: list[tuple[Curve, np.ndarray, np.ndarray]] = []
+    for root, value in seeds:
+        active = (root > 0) | (laws.pinned[0] & ~laws.accumulates[0]) if laws else root > 0
+        curve = Curve(family.at, family.bounds, laws, active, np.where(scale > 0, scale, 1.0))
+        point = curve.point(root, value)
+        near = (distance_to_path(point, path) for other, path, _ in traced if (other.active == active).all())
+        if min(near, default=np.inf) < _ON_BRANCH * step:
+            continue
+        if len(traced) == _MAX_BRANCHES:
+            warn(f"{family.model.name} has more than {_MAX_BRANCHES} endemic branches; the rest are left out")
+            break
+        path, folds, complete = curve.follow(point, step)
+        if not complete:
+            warn(
+                f"a branch through {family.key} = {value:.6g} could not be followed to its end; the rates may have a kink"
+            )
+        traced.append((curve, path, folds))
+    return [(*curve.unpack(path), folds) for curve, path, folds in traced]
+
+
+def _reproduction_numbers(family: Family, values: np.ndarray) -> np.ndarray:
+    try:
+        quantities.check(family.model, ("R0",))
+        return quantities.evaluate(family.inputs(values), ("R0",), family.options).values["R0"]
+    except InputError as error:
+        warn(f"R0 is NaN in this diagram, because {error}")
+        return np.full(len(values), np.nan)

@@ -1,0 +1,104 @@
+"""Iterations that are written once on arrays, and run either under NumPy or as one SIMD loop per vector of samples.
+
+Such arrays have the samples as their last axis. For SIMD code that axis has length 1, and the elements are nodes.
+"""
+
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hivjax.engine.scalar.equations import flatten, unflatten
+from hivjax.engine.scalar.graph import Graph, Node, Unsupported, substitute
+from hivjax.engine.simd.functions import expand
+from hivjax.engine.simd.machine import aligned, column_table, compile_module, shared_vector, vector_width, write_gather
+from hivjax.engine.simd.workspace import count_operations
+from hivjax.engine.simd.writer import Memory, Module
+
+_MAX_OPERATIONS = 20_000
+
+
+def _compared(operation: Any) -> Any:
+    return lambda self, other: np.frompyfunc(operation, 2, 1)(self, other)
+
+
+class Nodes(np.ndarray):
+    """An array of nodes whose comparisons are nodes too."""
+
+    __lt__, __le__, __gt__, __ge__ = map(_compared, (operator.lt, operator.le, operator.gt, operator.ge))
+
+
+def as_lanes(nodes: Any) -> Nodes:
+    return np.asarray(nodes, object)[..., None].view(Nodes)
+
+
+def where(condition: np.ndarray, chosen: Any, otherwise: Any) -> Any:
+    if condition.dtype != object:
+        return np.where(condition, chosen, otherwise)
+    return np.frompyfunc(condition.flat[0].graph.where, 3, 1)(condition, chosen, otherwise).view(Nodes)
+
+
+def least(first: np.ndarray, second: Any) -> Any:
+    """`second` if either is NaN."""
+    return where(first < second, first, second)
+
+
+def every(truths: np.ndarray) -> Any:
+    """Over the first axis."""
+    return np.bitwise_and.reduce(truths, axis=0)
+
+
+class Loop:
+    """Sets `state` to `first`, then to `following` while `going` holds. A lane that has stopped keeps its state.
+
+    `inputs` come from `input_nodes`, and `state` from `Loop.state`.
+    """
+
+    def __init__(
+        self, inputs: Mapping[str, Any], shared: frozenset[str], state: Any, first: Any, following: Any, going: Node
+    ) -> None:
+        graph, module, width, leaves = going.graph, Module(), vector_width(), flatten(state)
+        kept = [graph.where(going, new, old) for new, old in zip(flatten(following), leaves, strict=True)]
+        first, kept = substitute(flatten(first), {}, expand), substitute(kept, {}, expand)
+        if count_operations([*first, *kept]) > _MAX_OPERATIONS:
+            raise Unsupported(f"it unrolls to more than {_MAX_OPERATIONS:,} operations")
+        self.shapes = {name: state[name].shape[:-1] for name in sorted(state)}
+        self.shared, self.width, self.rows = shared, width, len(leaves)
+        pointers = "ptr noalias %input, ptr noalias %shared, ptr noalias %state"
+        memory = dict(
+            input=Memory("%input", width, invariant=True),
+            shared=Memory("%shared", 1, uniform=True, invariant=True),
+            state=Memory("%state", width),
+        )
+        for name, values in (("first", first), ("following", kept)):
+            with module.function(name, pointers, width) as writer:
+                writer.memory |= memory
+                writer.assign(zip(leaves, values, strict=True))
+                writer.result = writer.lanes_where(going)
+        columns = sum(nodes.size for name, nodes in inputs.items() if name not in shared)
+        pointers = pointers.replace(" noalias", "")
+        arguments = f"{pointers}, ptr %out, ptr %columns, i64 %pitch, i64 %stop"
+        with module.function("run", arguments, width) as writer, writer.loop("%stop", 0, width) as sample:
+            write_gather(writer, "%columns", columns, sample, "%stop", "%input")
+            with writer.when(writer.integer("icmp ne", writer.call("first", pointers), 0)), writer.repeat() as label:
+                writer.leave_if(writer.integer("icmp eq", writer.call("following", pointers), 0), label)
+            writer.memory |= dict(state=memory["state"], out=Memory(writer.offset("%out", sample), "%pitch"))
+            writer.assign((graph.leaf("out", row), leaf) for row, leaf in enumerate(leaves))
+        self.code = compile_module(str(module))
+
+    @staticmethod
+    def state(graph: Graph, **shapes: tuple[int, ...]) -> dict[str, Nodes]:
+        state, first = {}, 0
+        for name in sorted(shapes):
+            count = int(np.prod(shapes[name]))
+            state[name] = as_lanes(np.reshape([graph.leaf("state", first + i) for i in range(count)], shapes[name]))
+            first += count
+        return state
+
+    def run(self, inputs: Mapping[str, np.ndarray], size: int) -> dict[str, np.ndarray]:
+        """The last state of each sample. Here, as in `inputs`, the samples are the leading axis."""
+        columns, out = column_table(inputs, self.shared), np.empty((self.rows, size + -size % self.width))
+        work = aligned(len(columns), self.width), shared_vector(inputs, self.shared), aligned(self.rows, self.width)
+        self.code.call("run", *work, out, columns, out.shape[1], size)
+        return unflatten(out[:, :size], self.shapes)

@@ -1,0 +1,105 @@
+"""A region of a model's states: a box, perhaps cut by a condition, and random points in it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.dynamics.flat import by_state, state_count
+from hivjax.errors import InputError, unknown_name
+from hivjax.model import Model, OfState
+from hivjax.model_checks import trace
+from hivjax.values import Values, real_array, states
+
+_BLOCK = 4096
+_MAX_DRAWS = 2000  # for each point that is wanted
+
+
+@dataclasses.dataclass(frozen=True)
+class Region:
+    low: np.ndarray
+    high: np.ndarray
+    allows: Callable[[np.ndarray], np.ndarray]
+
+    def contains(self, y: np.ndarray) -> np.ndarray:
+        """Faces are left out, since logarithms and frequencies are seldom defined on them."""
+        inside = ((y > self.low) & (y < self.high)) | (self.low == self.high)
+        return inside.all(axis=1) & self.allows(y)
+
+    def sample(
+        self, n: int, random: np.random.Generator, centre: np.ndarray | None = None, uniform: bool = False
+    ) -> np.ndarray:
+        """Unless `uniform`, a quarter crowd towards the faces and a quarter towards `centre`: claims often fail there."""
+        kept, count = [], 0
+        for _ in range(max(n, 256) * _MAX_DRAWS // _BLOCK):
+            shares, kind = random.random((_BLOCK, len(self.low))), random.integers(2 * uniform, 4, (_BLOCK, 1))
+            near = 10 ** random.uniform(-5, -1, shares.shape)
+            moved = (kind == 0) & (random.random(shares.shape) < 0.5)
+            y = self.low + (self.high - self.low) * np.where(moved, np.where(shares < 0.7, near, 1 - near), shares)
+            if centre is not None:
+                centre = np.clip(np.where(np.isnan(centre), y[0], centre), self.low, self.high)
+                y = np.where(kind == 1, centre + (y - centre) * 10 ** random.uniform(-3, 0, (_BLOCK, 1)), y)
+            kept.append(y[self.contains(y)])
+            if (count := count + len(kept[-1])) >= n:
+                return np.concatenate(kept)[:n]
+        raise InputError(f"`where` holds at only {count:,} of the points drawn from the region; give narrower bounds")
+
+
+def read_region(
+    model: Model, region: Any, where: OfState | None, p: Values, others: np.ndarray | None = None
+) -> Region:
+    """`region` maps states to (low, high) or to a fixed value. Those left out take their values in `others`."""
+    if not isinstance(region, Mapping):
+        raise InputError(f"region must map states to (low, high), such as {{{model.states[0]!r}: (0, 1)}}")
+    for name in region:
+        if name not in model.states:
+            raise InputError(f"in region: {unknown_name('state', name, model.states, model.name)}")
+    if others is None and (missing := [name for name in model.states if name not in region]):
+        raise InputError(f"region leaves out the state {missing[0]!r}; give it (low, high) or a fixed value")
+    given = (by_state(model, others) if others is not None else {}) | dict(region)
+    low, high = np.concatenate([_bounds(name, given[name], model.shapes[name]) for name in model.states], axis=1)
+    if (low == high).all():
+        raise InputError("region is a single point; give at least one state a range (low, high)")
+    if where is None:
+        return Region(low, high, lambda y: np.ones(len(y), bool))
+    condition = scalar_function(model, "where", where, p)
+    return Region(low, high, over_points(lambda y: condition(y) > 0))
+
+
+def scalar_function(model: Model, label: str, function: Any, p: Values) -> Callable[[Any], jax.Array]:
+    """A modeller's `function(t, y, p)`, checked, as a function of the vector of states."""
+
+    def of_vector(y: Any) -> Any:
+        return function(jnp.zeros(()), states(by_state(model, y)), p)
+
+    if not callable(function):
+        raise InputError(f"{label} must be a function of (t, y, p), not {repr(function)[:80]}")
+    if trace(f"{label}(t, y, p)", of_vector, np.zeros(state_count(model))) != ():
+        raise InputError(f"{label}(t, y, p) must return one number or truth value, not an array or a dict")
+    return lambda y: jnp.asarray(of_vector(y), float)
+
+
+def over_points(function: Callable[[jax.Array], Any]) -> Callable[[np.ndarray], Any]:
+    """`function` on each row, in blocks of one size so that it compiles once. A modeller's closure is never cached."""
+    compiled = jax.jit(jax.vmap(function), compiler_options={"xla_backend_optimization_level": 0})
+
+    def mapped(y: np.ndarray) -> Any:
+        blocks = (np.minimum(np.arange(first, first + _BLOCK), len(y) - 1) for first in range(0, len(y), _BLOCK))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(y)], *(compiled(y[rows]) for rows in blocks))
+
+    return mapped
+
+
+def _bounds(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    label = f"region[{name!r}]"
+    pair = given if isinstance(given, tuple | list) else (given, given)
+    try:
+        low, high = (np.broadcast_to(real_array(end, label), shape).ravel() for end in pair)
+    except ValueError:
+        raise InputError(f"{label} must be (low, high) or a fixed value, each a number or of shape {shape}") from None
+    if not (np.isfinite([low, high]).all() and (low <= high).all()):
+        raise InputError(f"{label} must be finite with low ≤ high, not {repr(given)[:80]}")
+    return np.array([low, high])

@@ -1,0 +1,66 @@
+"""What the tables on equilibria and stability share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hivjax.dynamics.equilibria import read_single
+from hivjax.dynamics.flat import FlatModel
+from hivjax.dynamics.region import read_region
+from hivjax.engine.options import Options
+from hivjax.inputs import bind
+from hivjax.study.schema import Pair, Seeded
+from hivjax.study.study import Study, key, solver_options
+from hivjax.values import element_names
+
+Bounds = dict[str, Pair | float]
+
+
+class InRegion(Seeded):
+    region: Bounds
+    where: str | None = None
+
+
+def check_model(study: Study, table: Seeded) -> None:
+    solver_options(table)
+    read_single(study.model, study.parameters_for(table), "this analysis")
+
+
+def check_region(study: Study, table: Any, partial: bool = True) -> None:
+    """The table's `region` and `where`. A `partial` region may leave states at their starting values."""
+    inputs = read_single(study.model, study.parameters_for(table), "this analysis")
+    solver_options(table)
+    if table.region is not None:
+        others = FlatModel.of(inputs, Options()).start()[0] if partial else None
+        read_region(study.model, table.region, None, bind(study.model, inputs.fixed), others)
+    region_arguments(study, table)
+
+
+def region_arguments(study: Study, table: Any, *without: str) -> dict[str, Any]:
+    """The table's keywords, with `where` loaded from its file."""
+    with key("where"):
+        return study.arguments(table, *without) | (dict(where=study.function(table.where)) if table.where else {})
+
+
+def end_of(study: Study, table: Any) -> float:
+    """The table's own `end`, or else the length of [time]."""
+    return table.end or float(np.ptp(study.require_times()))
+
+
+def as_frame(result: xr.Dataset, dim: str) -> pd.DataFrame:
+    """One row for each place along `dim`, and one column for each real scalar or element of an array."""
+    columns = {}
+    for name in (*result.coords, *result.data_vars):
+        if (variable := result[name]).dims[:1] == (dim,) and variable.dtype.kind != "c" and "time" not in variable.dims:
+            flat = variable.values.reshape(len(variable), int(np.prod(variable.shape[1:])))
+            columns |= dict(zip(element_names(str(name), variable.shape[1:]), flat.T, strict=True))
+    return pd.DataFrame(columns)
+
+
+def worst_point(study: Study, result: xr.Dataset) -> pd.DataFrame:
+    names = [label for name in study.model.states for label in element_names(name, result[name].shape)]
+    return pd.DataFrame(
+        dict(state=names, value=np.concatenate([result[name].values.ravel() for name in study.model.states]))
+    )

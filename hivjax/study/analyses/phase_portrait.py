@@ -1,0 +1,43 @@
+"""[phase_portrait]: runs from many starts in the plane of two states or outputs."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from hivjax.dynamics.portrait import MAX_RUNS, read_axis
+from hivjax.errors import InputError
+from hivjax.study.analyses._stability import Bounds, check_region, end_of, region_arguments
+from hivjax.study.schema import Count, Seeded, Solver
+from hivjax.study.section import Section
+from hivjax.study.study import Study, key
+
+
+class Table(Solver, Seeded):
+    x: str
+    y: str
+    end: Annotated[float, Field(gt=0)] | None = None
+    region: Bounds | None = None
+    where: str | None = None
+    n: Annotated[Count, Field(le=MAX_RUNS)] = 24
+
+
+def check(study: Study, table: Table) -> None:
+    for axis in ("x", "y"):
+        with key(axis):
+            read_axis(study.model, getattr(table, axis))
+    if table.where and table.region is None:
+        raise InputError("where: it cuts a region; add region too")
+    end_of(study, table)
+    check_region(study, table)
+
+
+def run(study: Study, table: Table) -> Section:
+    from hivjax.plots import stability as plots
+
+    figure = plots.phase_portrait(study.model, end=end_of(study, table), **region_arguments(study, table, "end"))
+    section = Section("Phase portrait")
+    caption = f"{table.n:,} runs in the plane of {table.x} and {table.y}, with the equilibria."
+    if len(study.model.states) > 2:
+        caption += " The model has more states than these, so paths can cross."
+    section.add_figure(f"{table.x} {table.y}", figure, caption)
+    return section
