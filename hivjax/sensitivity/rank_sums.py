@@ -152,8 +152,9 @@ class RankSums:
     def _warn(self, layout: Layout, turning: np.ndarray, poor: np.ndarray) -> None:
         if turning.any():
             culprits = listing([repr(name) for name, row in zip(self.names, turning, strict=True) if row.any()])
+            places = layout.describe(np.asarray(turning.any(axis=0)))
             warn(
-                f"the response is not monotone in {culprits}, for {layout.describe(np.asarray(turning.any(axis=0)))}: it rises "
+                f"the response is not monotone in {culprits}, for {places}: it rises "
                 "and falls, so PRCC understates that effect and its sign means little; use hj.sobol"
             )
         if poor.any():

@@ -118,10 +118,9 @@ def test_memory_does_not_grow_with_n():
 
 
 def test_a_cluster_gives_the_same_bits():
-    pytest.importorskip("distributed")
-    from hivjax.sweeps.cluster import connect
-
-    with connect(workers=1) as client:
+    distributed = pytest.importorskip("distributed")
+    settings = dict(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
         for method in (hj.sobol, hj.prcc):
             for model, space, run in ((SIR, SIR_SPACE, SIR_RUN), (linear, UNIT, {})):
                 spread = method(model, space, n=4096, client=client, **run)
