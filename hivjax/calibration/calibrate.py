@@ -8,13 +8,14 @@ import numpy as np
 from hivjax.calibration.clock import Clock
 from hivjax.calibration.fit import Fit
 from hivjax.calibration.objective import Objective
-from hivjax.calibration.targets import check_shares, check_start, read_targets
+from hivjax.calibration.targets import check_shares, check_start, could_be_share, read_targets
 from hivjax.calibration.unknowns import Unknowns
 from hivjax.engine.options import read_options
 from hivjax.errors import InputError, require_memory, warn
 from hivjax.inputs import read_inputs
 from hivjax.model import Model
 from hivjax.sampling.keyed import read_seed
+from hivjax.sweeps.request import start_time
 from hivjax.sweeps.results import describe_failures
 from hivjax.values import START_TIME
 
@@ -47,7 +48,7 @@ def calibrate(
     """
     objective, clock = prepare(model, data, space, loss, parameters, origin, solver)
     unknowns = objective.unknowns
-    values = unknowns.starts(starts, read_seed(seed))
+    values = unknowns.starts(starts, read_seed(seed), objective.keeps_constraints)
     require_memory(80.0 * values.size * values.shape[1], f"a search from {len(values):,} starts", "use fewer starts")
     region = objective.region(len(values))
     found = objective.minimise(region, unknowns.points(values), racing=True)
@@ -55,9 +56,11 @@ def calibrate(
     if failed.all():
         raise InputError(f"all {len(values):,} starts failed. {_why_failed(objective, found.points, failed)}")
     fit = Fit(objective, clock, values, found, read_seed(seed))
-    tried = np.concatenate([values[:64], unknowns.values(found.points[[np.argmin(found.loss)]])])
-    for target, predicted in zip(objective.targets, objective.predictor.linearise(tried)[1], strict=True):
-        check_shares(model, target, predicted)
+    if suspects := [i for i, target in enumerate(objective.targets) if could_be_share(model, target)]:
+        tried = np.concatenate([values[:64], unknowns.values(found.points[[np.argmin(found.loss)]])])
+        predictions = objective.predictor.linearise(tried)[1]
+        for i in suspects:
+            check_shares(model, objective.targets[i], predictions[i])
     if failed.any():
         warn(f"{failed.sum():,} of {failed.size:,} starts were skipped. {_why_failed(objective, found.points, failed)}")
     return fit
@@ -72,8 +75,9 @@ def prepare(
     targets, clock = read_targets(model, data, loss, origin)
     unknowns = Unknowns(model, space, parameters, targets)
     fixed = dict(unknowns.domain.fixed)
-    if START_TIME not in unknowns.keys:
-        fixed.setdefault(START_TIME, np.float64(0.0 if clock else min(target.opens.min() for target in targets)))
+    if START_TIME not in (*unknowns.keys, *fixed):
+        edges = np.unique(np.concatenate([edge for target in targets for edge in (target.opens, target.closes)]))
+        fixed[START_TIME] = np.float64(start_time(edges, {}) if origin is None else 0.0)
     check_start(targets, float(fixed[START_TIME] if START_TIME in fixed else unknowns.high[unknowns.is_time][0]), clock)
     return Objective(unknowns, targets, fixed, options), clock
 

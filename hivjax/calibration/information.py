@@ -42,8 +42,10 @@ def flat_directions(objective: Objective, values: np.ndarray, measure: Measure) 
         )
     ]
     # Rows of zeros supply the directions that are flat because there are fewer rows than unknowns.
-    _, strengths, axes = np.linalg.svd(np.concatenate([*whitened, np.zeros((values.size,) * 2)]), full_matrices=False)
-    flat = axes[strengths < max(1.0, 10 * objective.options.rtol * strengths[0])]
+    jacobian = np.concatenate([*whitened, np.zeros((values.size,) * 2)])
+    _, strengths, axes = np.linalg.svd(jacobian, full_matrices=False)
+    solver_error = 10 * objective.options.rtol * np.abs(axes) @ np.linalg.norm(jacobian, axis=0)
+    flat = axes[strengths < np.maximum(1.0, solver_error)]
     if not flat.size:
         return []
     pivots = np.sort(linalg.qr(flat, mode="r", pivoting=True)[1][: len(flat)])

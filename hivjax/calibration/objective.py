@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hivjax.calibration.predictor import Predictor
-from hivjax.calibration.search import Descent, Local, Region, descend
+from hivjax.calibration.search import SAME_OPTIMUM, Descent, Local, Region, descend
 from hivjax.calibration.targets import Target
 from hivjax.calibration.unknowns import NOISE, Unknowns, fitted_priors, search_range
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs
+from hivjax.inputs import CONSTRAINT_SLACK
 from hivjax.sampling.distributions import distribution
 
 Array = np.ndarray
@@ -43,7 +44,11 @@ class Objective:
                 low, high = target.loss.noise_range()
                 noise[target.name] = distribution("log-uniform", low=low, high=high)
         self.noise_priors = fitted_priors(NOISE, noise)
-        self.noise_ranges = {name: _positive_range(name, prior) for name, prior in self.noise_priors.items()}
+        self.noise_ranges = {
+            name: _noise_range(name, self.noise_priors[name], target)
+            for target in targets
+            if (name := NOISE + target.name) in self.noise_priors
+        }
         # The loss of predictions that are off by the solver's error alone, for data that can be fitted exactly.
         self._floor = sum(
             target.loss.terms(target.values[None] * (1 + 10 * options.rtol), None).loss.sum()
@@ -94,6 +99,9 @@ class Objective:
         margins, slopes = self.unknowns.margins(self.fixed, values, self.options)
         return margins, slopes * self.unknowns.stretch(values)[:, None, :]
 
+    def keeps_constraints(self, values: Array) -> Any:
+        return np.all(self.unknowns.margins(self.fixed, values, self.options)[0] >= -CONSTRAINT_SLACK, axis=1)
+
     def region(self, size: int) -> Region:
         shape = (size, len(self.unknowns.names))
         return Region(np.zeros(shape), np.ones(shape), self.margins)
@@ -102,7 +110,7 @@ class Objective:
         """An `effort` under 1 allows fewer steps and stops sooner."""
 
         def tolerance(loss: Array) -> Array:
-            return 0.01 * self.resolution(loss) / effort
+            return self.resolution(loss) / (SAME_OPTIMUM * effort)
 
         iterations = int(effort * _ITERATIONS)
         if all(target.loss_name != "mape" for target in self.targets):
@@ -113,6 +121,7 @@ class Objective:
         return found._replace(loss=np.where(np.isfinite(found.loss), self.local(starts).loss, np.inf))
 
 
-def _positive_range(name: str, prior: Any) -> tuple[float, float]:
+def _noise_range(name: str, prior: Any, target: Target) -> tuple[float, float]:
+    """A prior that reaches down to zero is searched only as far as the loss's own least noise."""
     low, high = search_range(name, prior)
-    return low or 1e-9 * high, high
+    return (low if prior.support()[0] > 0 else min(target.loss.noise_range()[0], high / 1000)), high

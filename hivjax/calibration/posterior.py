@@ -63,8 +63,7 @@ class Density:
                     curvature[:, i, i] = (np.maximum(100 * (nearby - slope), 0) / spread**2)[:, 0]
             gradient = gradient * stretch + scores @ self.precision
             curvature = curvature * stretch[:, :, None] * stretch[:, None, :] + self.precision
-        margins = objective.unknowns.margins(objective.fixed, values[:, :count], objective.options)[0]
-        usable = ~beyond & (margins >= 0).all(axis=1) & np.isfinite(gradient).all(axis=1)
+        usable = ~beyond & objective.keeps_constraints(values[:, :count]) & np.isfinite(gradient).all(axis=1)
         potential = np.where(usable, loss + np.einsum("bi,ij,bj->b", scores, self.precision, scores) / 2, np.inf)
         return potential, np.where(usable[:, None], gradient, 0.0), curvature
 

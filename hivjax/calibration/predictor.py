@@ -55,9 +55,9 @@ class Predictor:
             jacobians.append(jacobian)
         return runs, predictions, jacobians
 
-    def _rows(self, i: int, outputs: dict[str, np.ndarray]) -> np.ndarray:
+    def _rows(self, i: int, outputs: dict[str, Any]) -> np.ndarray:
         (name, element), (opens, closes) = self.sources[i], self.edges[i]
-        course = outputs[name][(slice(None), slice(None), *element)]
+        course = outputs[name][:, :, *element]
         return course[:, closes] - course[:, opens] if self.targets[i].observed.interval else course[:, closes]
 
     def _scale(self, i: int, values: np.ndarray) -> np.ndarray:

@@ -60,14 +60,17 @@ class Profile:
         return pd.DataFrame(dict(value=self.values, loss=self.loss, failed=self.failed))
 
     def __repr__(self) -> str:
-        low, high = (f"{end:.4g}" for end in self.plausible)
+        # Enough digits to show the range's width, as for a start time of 2011.37.
+        narrowness = np.abs(self.plausible).max() / max(float(np.ptp(self.plausible)), 1e-300)
+        digits = int(np.clip(np.log10(max(narrowness, 1.0)) + 3, 4, 10))
+        low, high = (f"{end:.{digits}g}" for end in self.plausible)
         sides = " and ".join(side for side, is_open in zip(("below", "above"), self.open, strict=True) if is_open)
         span = f"from {low} to {high}" + (f" and is open {sides}" if sides else "")
         if self.interval is None:
             found = f"the range with a loss within {100 * NEARLY_AS_GOOD:g} % of the best (no confidence interval) runs"
         else:
             found = f"its {100 * self.confidence:g} % profile interval runs"
-        verdict = f"is {self.estimate:.4g}" if self.determined else "is not determined by these data"
+        verdict = f"is {self.estimate:.{digits}g}" if self.determined else "is not determined by these data"
         text = f"{self.name} {verdict}: {found} {span}."
         if self.limited_by:
             text += f" Wider bounds on {', '.join(self.limited_by)} could widen it."

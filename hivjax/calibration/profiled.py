@@ -87,7 +87,8 @@ class Derived:
 
     def _with_slopes(self, points: Array) -> tuple[Array, Array]:
         unknowns = self.objective.unknowns
-        values, at = unknowns.values(points), (slice(None), *self.element)
+        values = unknowns.values(points)
+        at: Any = (slice(None), *self.element)
         runs, found = self.runner.derivatives(
             unknowns.inputs(unknowns.model, self.objective.fixed, values), unknowns.keys
         )

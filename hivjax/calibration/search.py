@@ -15,10 +15,12 @@ from hivjax.inputs import CONSTRAINT_SLACK
 
 Array = np.ndarray
 
+SAME_OPTIMUM = 100  # losses within this many tolerances of each other
 _LONGEST_STEP = 0.35  # of a coordinate's range
 _ACTIVE_SET_ROUNDS = 6
-_WINDOW = 8  # iterations over which progress is judged
-_HOPELESS = 0.03  # a point that closed less than this share of its gap to the best in one window is given up
+_WINDOW = 6  # iterations over which progress is judged
+_PACE, _PACE_ONCE_CONFIRMED = 0.03, 0.25  # the share of its gap to the best that a point must close in a window
+_CONFIRMATIONS = 3  # points that have converged to the best loss
 _EQUALITY_SLACK = 1e-6
 _INSIDE = 1e-13  # aim this far inside a constraint, so that round-off leaves the point feasible
 
@@ -105,7 +107,7 @@ def descend(
         follow = ~better & ~second & np.isfinite(trial[0]) & (promised > small)
         sure = np.where(second, before - trial[0], gain) > 0.5 * promised
         doubtful = ~second & (gain < 0.1 * promised)
-        damping[rows] *= np.select([follow, ~better, doubtful, second, sure], [1, 6, 2, 0.6, 0.2], 1)
+        damping[rows] *= np.select([follow, ~better, doubtful, second, sure], [1, 6, 2, 0.6, 0.1], 1)
         for kept, now, new in zip(best, current, trial, strict=True):
             kept[rows[better]] = new[better]
             now[rows] = kept[rows]
@@ -118,10 +120,20 @@ def descend(
         if len(history) > _WINDOW:
             progress = history[-1 - _WINDOW][rows] - loss[rows]
             done |= (progress < small) & ((progress > 0) | (promised < small))
-            moving[rows] &= ~(racing & (progress > 0) & (progress < _HOPELESS * (loss[rows] - loss.min())))
+            if racing:
+                moving[rows] &= ~_outrun(loss, converged, rows, progress, SAME_OPTIMUM * small)
         converged[rows] = done
         moving[rows] &= ~done
     return Descent(best[1], loss, converged)
+
+
+def _outrun(loss: Array, converged: Array, rows: Array, progress: Array, margin: Array) -> Array:
+    """Which of `rows` gain too little to overtake the best. Once an optimum is confirmed, the pace must be higher."""
+    gap = loss[rows] - loss.min()
+    is_confirmed = np.sum(converged & (loss <= loss.min() + margin.min())) >= _CONFIRMATIONS
+    pace = _PACE_ONCE_CONFIRMED if is_confirmed else _PACE
+    has_joined = is_confirmed & (gap > 0) & (gap < margin) & (progress < margin)
+    return has_joined | ((progress > 0) & (progress < pace * gap))
 
 
 def _step(

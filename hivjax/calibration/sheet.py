@@ -86,7 +86,8 @@ def _text_sheet(text: str) -> Sheet:
 def _split(lines: list[str], separator: str, checked: bool = True) -> list[Row]:
     ended = "\ue000"  # a last line of this private character is swallowed by a quotation that never closes
     reader = csv.reader([*lines, ended], delimiter=separator, skipinitialspace=True)
-    rows, number = [], 1
+    rows: list[Row] = []
+    number = 1
     try:
         for cells in reader:
             if cells == [ended]:

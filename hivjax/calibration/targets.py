@@ -86,17 +86,20 @@ def check_start(targets: list[Target], latest: float, clock: Clock | None) -> No
         )
 
 
+def could_be_share(model: Model, target: Target) -> bool:
+    """Whether these are unscaled levels of an output whose unit, if it has one, is that of a share."""
+    is_level = target.observed.scale is None and target.loss_name != "binomial" and not target.observed.interval
+    return is_level and bool(_SHARE.match(model.units.get(target.output) or "share"))
+
+
 def check_shares(model: Model, target: Target, predicted: np.ndarray) -> None:
-    """Refuse unscaled percentages or counts for an output that stayed a share in all these runs."""
-    if target.observed.scale is not None or target.loss_name == "binomial" or target.observed.interval:
-        return
-    unit = model.units.get(target.output, "")
-    if (unit and not _SHARE.match(unit)) or np.nanmax(np.abs(predicted)) > 1 + 1e-6:
+    """Refuse percentages or counts for an output that stayed a share in all these runs."""
+    if np.nanmax(np.abs(predicted)) > 1 + 1e-6:
         return
     fix = f"{target.output!r} is a share, between 0 and 1; use hj.Observed(series, scale=100) for percentages"
     if _still_percentages(target.observed.values):
         target.refuse(target.values > 0, f"the file gives percentages, but {fix}")
-    is_declared = bool(unit) or target.output == "prevalence"
+    is_declared = target.output in model.units or target.output == "prevalence"
     target.refuse(target.values > (1 if is_declared else _NOISY_SHARE), f"{fix}, or the population as scale for counts")
 
 

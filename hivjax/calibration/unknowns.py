@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -27,6 +27,7 @@ MAX_UNKNOWNS = 100
 MAX_STARTS = 100_000
 _TAIL = 1e-9  # the probability that the search leaves out at an open end of a distribution
 _LOG_RATIO = 10.0  # a positive range this wide is searched on a log scale
+_SPARE_STARTS = 50  # drawn for each start that breaks a constraint
 _ON_BOUND = 1e-6
 
 
@@ -81,7 +82,7 @@ class Unknowns:
         """Values inside the bounds need no further check."""
         return Inputs(model, fixed, dict(zip(self.keys, np.ascontiguousarray(values.T), strict=False)))
 
-    def starts(self, starts: Any, seed: int) -> np.ndarray:
+    def starts(self, starts: Any, seed: int, keeps_constraints: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The values to start from: a Latin hypercube on the search's own scales, or those that the caller gives."""
         if hasattr(starts, "items"):
             return self._given_starts(as_mapping(starts))
@@ -93,9 +94,19 @@ class Unknowns:
                 self.priors.items(), self.is_log, self.low, self.high, strict=True
             )
         }
-        # The search brings a start that breaks a constraint inside, so no rows are redrawn and the strata stay whole.
-        drawn = latin_hypercube(Space({f"x{i}": prior for i, prior in enumerate(spread.values())}), count, seed=seed)
-        return np.stack([drawn[name].values for name in drawn.data_vars], axis=1).clip(self.low, self.high)
+        space = Space({f"x{i}": prior for i, prior in enumerate(spread.values())})
+
+        def drawn(size: int) -> np.ndarray:
+            columns = latin_hypercube(space, size, seed=seed).data_vars.values()
+            return np.stack([column.values for column in columns], axis=1).clip(self.low, self.high)
+
+        # Rows that break a constraint are redrawn. If too few draws keep it, the search pulls the rest inside.
+        values = drawn(count)
+        if (broken := np.flatnonzero(~keeps_constraints(values))).size:
+            spares = drawn(min(_SPARE_STARTS * broken.size, MAX_STARTS))
+            spares = spares[keeps_constraints(spares)][: broken.size]
+            values[broken[: len(spares)]] = spares
+        return values
 
     def margins(self, fixed: dict[str, Any], values: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray]:
         """The constraints' margins as [point, margin], and their derivatives in the values."""

@@ -27,7 +27,7 @@ def fitted(fit: Fit, posterior: Any = None, *, confidence: float = 0.95) -> Figu
     """
     table = _checked(fit).compare(posterior, confidence=confidence)
     drawing, panels = style.panels(len(fit.losses), columns=1)
-    share, handles = f"{100 * confidence:g} %", {}
+    share, handles = f"{100 * confidence:g} %", dict[Any, Any]()
     for axes, (name, rows) in zip(panels, table.groupby("series", sort=False), strict=True):
         when = _time_axis(axes, fit, rows)
         for prefix, alpha, label in (("", 0.15, f"{share} of new data"), ("fitted_", 0.3, f"{share} credible band")):
@@ -64,7 +64,9 @@ def starts(fit: Fit) -> Figure:
         (rank <= fit.reached, style.BLUE, f"reached the best loss ({fit.reached})"),
         (rank > fit.reached, style.GREY, f"ended higher ({loss.size - fit.reached})"),
     ):
-        axes.plot(rank[rows], excess[rows], "o", color=colour, markersize=3.5, label=label, clip_on=False)
+        axes.plot(
+            rank[rows], excess[rows], "o", color=colour, markersize=3.5, label=label, clip_on=False, in_layout=False
+        )
     linear = 10 ** np.ceil(np.log10(0.1 if fit.is_likelihood else max(0.01 * abs(loss[0]), 1e-300)))
     axes.set_yscale("symlog", linthresh=linear)
     axes.set_ylim(0, 2 * max(excess[-1], linear))
@@ -77,7 +79,7 @@ def starts(fit: Fit) -> Figure:
 
 def profiles(curves: Profile | Sequence[Profile]) -> Figure:
     """The loss curve of each profile around its plausible range. Crosses on the top edge mark failed points."""
-    listed = list(curves) if isinstance(curves, list | tuple) else [curves]
+    listed: list[Any] = list(curves) if isinstance(curves, list | tuple) else [curves]
     if not listed or not all(isinstance(item, Profile) for item in listed):
         raise InputError("expected what fit.profile(name) returns, or a list of those")
     drawing, panels = style.panels(len(listed), sharey=True)
@@ -105,14 +107,17 @@ def pairs(posterior: Any, names: Sequence[str] | None = None) -> Figure:
         if column > row:
             axes.remove()
             continue
+        across, up = drawn[names[column]], drawn[names[row]]
         if column == row:
-            axes.hist(drawn[names[row]], bins=25, color=style.BLUE)
+            spacing = np.geomspace if _spans_decades(across) else np.linspace
+            axes.hist(across, bins=spacing(across.min(), across.max(), 26).tolist(), color=style.BLUE)
             axes.set_yticks([])
         else:
-            points = drawn[names[column]], drawn[names[row]]
-            axes.scatter(*points, s=3, color=style.BLUE, alpha=0.25, linewidths=0, rasterized=True)
-            axes.yaxis.set_major_locator(ticker.MaxNLocator(3))
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(3))
+            axes.scatter(across, up, s=3, color=style.BLUE, alpha=0.25, linewidths=0, rasterized=True)
+        for name, axis, values in (("xscale", axes.xaxis, across), ("yscale", axes.yaxis, up))[: 1 + (column < row)]:
+            axes.set(**{name: "log" if _spans_decades(values) else "linear"})
+            axis.set_major_locator(ticker.LogLocator(numticks=4) if _spans_decades(values) else ticker.MaxNLocator(3))
+            axis.set_minor_locator(ticker.NullLocator())
         axes.tick_params(labelsize=8, labelleft=column == 0)
         axes.set_xlabel(names[column] * (row == count - 1), fontsize=9)
         axes.set_ylabel(names[row] * (column == 0 < row), fontsize=9)
@@ -123,6 +128,10 @@ def _checked(fit: Any) -> Fit:
     if not isinstance(fit, Fit):
         raise InputError(f"expected what hj.calibrate returns, not {type(fit).__name__}")
     return fit
+
+
+def _spans_decades(values: np.ndarray) -> bool:
+    return bool(0 < 50 * values.min() < values.max())
 
 
 def _time_axis(axes: Axes, fit: Fit, rows: pd.DataFrame) -> pd.Series:
@@ -145,12 +154,12 @@ def _draw_profile(axes: Axes, profile: Profile) -> None:
     axes.plot(profile.estimate, least, "D", color=style.INK, markersize=4.5)
     axes.axvspan(*profile.plausible, color=style.BLUE, alpha=0.08, linewidth=0)
     style.reference(axes, y=profile.level)
-    if profile.is_log and 0 < 10 * values[0] < values[-1]:
+    if profile.is_log and _spans_decades(values):
         axes.set_xscale("log")
     else:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(4))
     failed = profile.values[profile.failed]
-    axes.plot(failed, np.full(failed.size, top), "x", color=style.VERMILION, clip_on=False)
+    axes.plot(failed, np.full(failed.size, top), "x", color=style.VERMILION, clip_on=False, in_layout=False)
     axes.set_ylim(least - 0.06 * (top - least), top)
     axes.set_xlabel(profile.name)
     sides = [side for side, is_open in zip(("below", "above"), profile.open, strict=True) if is_open]

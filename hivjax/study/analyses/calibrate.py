@@ -151,7 +151,8 @@ def _data(study: Study, table: Table) -> dict[str, Any]:
             reading = {field: keywords.pop(field) for field in _Reading.model_fields}
             path = study.file(reading.pop("file"))
             if isinstance(series.trials, str):
-                keywords["trials"] = hj.read_series(path, **reading | dict(value=series.trials))
+                tested: dict[str, Any] = reading | dict(value=series.trials)
+                keywords["trials"] = hj.read_series(path, **tested)
             data[name] = hj.Observed(hj.read_series(path, **reading), **keywords)
     return data
 
