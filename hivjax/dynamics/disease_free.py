@@ -34,15 +34,17 @@ def require_autonomous(model: Model) -> None:
         raise InputError(
             f"the rates of {model.name} depend on time, and R0 and equilibria need constant rates; supply a model "
             "without schedules or jumps, or one with the time fixed, such as "
-            "model.replace(rates=lambda t, y, p: model.rates(0.0, y, p), jumps=None), and new_infections likewise"
+            "fixed = model.replace(rates=lambda t, y, p: model.rates(0.0, y, p), jumps=None), "
+            "and new_infections likewise"
         )
 
 
-def disease_free_state(model: Model, p: Values) -> tuple[Arrays, Any]:
+def disease_free_state(model: Model, p: Values, scalars: bool = True) -> tuple[Arrays, Any]:
     """Every state's value without infection, and whether it was found.
 
     The model's own `disease_free` is taken on trust, with zero for the states that it leaves out. Otherwise the
     infected of the initial state return to the states that they came from, and the uninfected states settle.
+    Without `scalars` the algebra is on arrays, however small the model.
     """
     infected, uninfected = infected_part(model), uninfected_part(model)
     empty, found = infected.filled(0.0), jnp.asarray(True)
@@ -51,7 +53,7 @@ def disease_free_state(model: Model, p: Values) -> tuple[Arrays, Any]:
         healthy = uninfected.filled(0.0) | given
         found = (infected.vector(empty | given) == 0).all() if given.keys() & empty.keys() else found
     elif uninfected.size:
-        healthy, found = _settled(model, p)
+        healthy, found = _settled(model, p, _kind(model) if scalars else Dense)
     else:
         healthy = {}
     return {name: empty[name] if name in empty else healthy[name] for name in model.states}, found
@@ -70,7 +72,7 @@ def _kind(model: Model) -> Any:
     return kind_for(pattern, solves=2 * len(pattern) + 2) if len(pattern) <= _MAX_SCALAR_STATES else Dense
 
 
-def _settled(model: Model, p: Values) -> tuple[Arrays, Any]:
+def _settled(model: Model, p: Values, kind: Any) -> tuple[Arrays, Any]:
     infected, uninfected, structure = infected_part(model), uninfected_part(model), dependence(model)
     rates, start, empty = flows(model, model.rates, p), _cured(model, p), infected.filled(0.0)
     # Linear rates are the same everywhere, so take them where no population is empty.
@@ -86,7 +88,6 @@ def _settled(model: Model, p: Values) -> tuple[Arrays, Any]:
             other_rate,
         )
         return uninfected.named(state), found
-    kind = _kind(model)
     slope = uninfected.jacobian(rates, point, structure.uninfected, kind)
     inflow = kind.column(uninfected.parts(rates(point))) - slope @ kind.column(uninfected.parts(point))
     rest = linear_limit(slope, inflow, kind.column(uninfected.parts(start)), structure.unread, other_rate)

@@ -16,7 +16,7 @@ from jax.lax import stop_gradient
 from hivjax.dynamics.compartments import flows, infected_part, uninfected_part
 from hivjax.dynamics.dependence import dependence
 from hivjax.dynamics.disease_free import disease_free_state, settles_in_scalars
-from hivjax.dynamics.matrices import Dense, Matrix, kind_for
+from hivjax.dynamics.matrices import Dense, Matrix, Sparse, kind_for
 from hivjax.dynamics.perron import MAX_UNROLLED, irreducible_blocks, reachable, spectral_radius
 from hivjax.dynamics.settling import NEGLIGIBLE_RATE
 from hivjax.engine.problem import Arrays
@@ -26,6 +26,7 @@ from hivjax.values import Values
 # A clamp such as maximum(I, 0) has its true slope only on the positive side.
 _JUST_POSITIVE = 1e-100
 _ROUND_OFF = 1e-9
+_MAX_SHORT_STATES = 12
 
 
 class Fault(enum.IntEnum):
@@ -45,8 +46,9 @@ class Fault(enum.IntEnum):
 class Layout(NamedTuple):
     receiving: list[int]  # the infected elements that new infections enter
     blocks: list[list[int]]  # positions in `receiving` that can all infect one another
-    kind: Any
-    unrolls: bool  # whether the whole computation is short code without loops
+    unrolls: bool  # whether the whole computation can be scalar code without loops
+    short: bool  # whether that code is so short that its derivatives, too, compile quickly
+    fuses: bool  # whether XLA, which repeats the work behind each element taken from an array, also runs it well
 
 
 class Linearisation(NamedTuple):
@@ -66,25 +68,29 @@ def layout(model: Model) -> Layout:
         causes = structure.new.astype(np.float32) @ reachable(pattern).astype(np.float32) > 0
         blocks, kind = irreducible_blocks(causes[np.ix_(receiving, receiving)]), kind_for(pattern, len(receiving))
         unrolls = kind is not Dense and max(map(len, blocks)) <= MAX_UNROLLED and settles_in_scalars(model)
-        return Layout(receiving, blocks, kind if unrolls else Dense, unrolls)
+        scalar_states = all(model.shapes[name] == () for name in model.states)
+        short = unrolls and len(pattern) + len(structure.unread) <= _MAX_SHORT_STATES and max(map(len, blocks)) <= 2
+        return Layout(receiving, blocks, unrolls, short, short and (scalar_states or len(receiving) == 1))
 
     return cached(model, "next-generation layout", build)
 
 
-def r0_and_fault(model: Model, p: Values) -> tuple[jax.Array, jax.Array]:
+def r0_and_fault(model: Model, p: Values, scalars: bool) -> tuple[jax.Array, jax.Array]:
     """The part of `linearise` that most callers need, traced once per model."""
 
     def compute(values: Arrays) -> tuple[jax.Array, jax.Array]:
-        found = linearise(model, Values(values))
+        found = linearise(model, Values(values), scalars)
         return found.r0, found.fault
 
-    return cached(model, "R0 and fault", lambda: jax.jit(compute))(dict(vars(p)))
+    return cached(model, ("R0 and fault", scalars), lambda: jax.jit(compute))(dict(vars(p)))
 
 
-def linearise(model: Model, p: Values) -> Linearisation:
-    infected, structure, (receiving, blocks, kind, _) = infected_part(model), dependence(model), layout(model)
+def linearise(model: Model, p: Values, scalars: bool = False) -> Linearisation:
+    """`scalars` asks for scalar code, which runs faster and compiles more slowly. The model's layout must unroll."""
+    infected, structure, kind = infected_part(model), dependence(model), Sparse if scalars else Dense
+    receiving, blocks = layout(model)[:2]
     rates, new = flows(model, model.rates, p), flows(model, model.new_infections, p)
-    y, found = disease_free_state(model, p)
+    y, found = disease_free_state(model, p, scalars)
     near = y | infected.filled(_JUST_POSITIVE) if structure.kinked else y
     transmission = infected.jacobian(new, near, structure.new, kind)
     growth = infected.jacobian(rates, near, structure.infected, kind)

@@ -36,14 +36,15 @@ def next_generation(model: Model, parameters: Any = None, **solver: Any) -> xr.D
     reproduction.require_structure(model)
     infected, everyone, size = infected_part(model), Part(model, model.states), inputs.size or 1
     require_memory(48.0 * size * infected.size**2, f"the matrices of {size:,} samples", "use fewer samples, or hj.r0")
+    scalars = layout(model).short
 
     def compute(changes: Arrays) -> Arrays:
-        found = linearise(model, bind(model, changes))
+        found = linearise(model, bind(model, changes), scalars)
         matrices = dict(matrix=found.generation, transmission=found.transmission, transition=found.transition)
         arrays = {name: matrix.array() for name, matrix in matrices.items()}
         return arrays | dict(R0=found.r0, fault=found.fault, disease_free=everyone.vector(found.disease_free))
 
-    runs = reproduction.run_batch(inputs, "next generation", compute, options)
+    runs = reproduction.run_batch(inputs, "next generation", compute, options, scalars)
     reproduction.report_faults(inputs, runs.values.pop("fault"))
     values, sound = runs.values, runs.status == 0
     matrices = values["matrix"][sound]

@@ -129,23 +129,23 @@ def report_faults(inputs: Inputs, faults: np.ndarray) -> None:
 
 def values(inputs: Inputs, options: Options) -> Runs:
     """By sample: "R0", its "fault", and the least "margin" of the model's constraints."""
-    model = inputs.model
+    model, scalars = inputs.model, layout(inputs.model).unrolls
 
     def compute(changes: Arrays) -> Arrays:
         p = bind(model, changes)
-        (value, fault), margins = r0_and_fault(model, p), [1.0, *constraint_margins(model, p).values()]
+        (value, fault), margins = r0_and_fault(model, p, scalars), [1.0, *constraint_margins(model, p).values()]
         return dict(R0=value, fault=fault, margin=jnp.min(jnp.array(margins)))
 
-    return run_batch(inputs, "R0", compute, options)
+    return run_batch(inputs, "R0", compute, options, scalars)
 
 
 def gradients(inputs: Inputs, keys: tuple[str, ...], options: Options) -> tuple[Runs, np.ndarray]:
     """R0, and its derivatives as [sample, key], from one reverse pass."""
-    model = inputs.model
+    model, scalars = inputs.model, layout(inputs.model).short
     names = dict.fromkeys(split_element(key)[0] for key in keys)
 
     def moved(offsets: Arrays, changes: Arrays) -> tuple[Any, Any]:
-        return r0_and_fault(model, bind(model, changes | {OFFSET + name: offsets[name] for name in names}))
+        return r0_and_fault(model, bind(model, changes | {OFFSET + name: offsets[name] for name in names}), scalars)
 
     def compute(changes: Arrays) -> Arrays:
         offsets = {name: jnp.zeros(shape_of(model, name)) for name in names}
@@ -155,16 +155,17 @@ def gradients(inputs: Inputs, keys: tuple[str, ...], options: Options) -> tuple[
         value, stacked = (jnp.where(fault == 0, part, jnp.nan) for part in (value, stacked))
         return dict(R0=value, fault=fault, slopes=stacked)
 
-    runs = run_batch(inputs, ("R0 gradient", keys), compute, options)
+    runs = run_batch(inputs, ("R0 gradient", keys), compute, options, scalars)
     return runs, runs.values.pop("slopes")
 
 
-def run_batch(inputs: Inputs, label: Hashable, compute: Callable[[Arrays], Arrays], options: Options) -> Runs:
+def run_batch(
+    inputs: Inputs, label: Hashable, compute: Callable[[Arrays], Arrays], options: Options, unrolls: bool
+) -> Runs:
     """`compute(changes)`, which gives a "fault" among its values, on every sample. It is compiled once per `label`."""
     model, (arrays, shared) = inputs.model, engine_inputs(inputs)
     # A single run of a large model must not pay for a whole chunk.
     chunk_size = 1 if inputs.size is None else max(1, min(256, 2**15 // _state_count(model) ** 2))
-    unrolls = layout(model).unrolls
     function = cached(
         model,
         (label, frozenset(arrays), shared, None if unrolls else chunk_size),
@@ -172,14 +173,16 @@ def run_batch(inputs: Inputs, label: Hashable, compute: Callable[[Arrays], Array
     )
     runs = function(arrays, options if unrolls else dataclasses.replace(options, backend="diffrax"))
     if options.wants_simd and not unrolls:
-        runs.fallback = "R0 of this model needs loops, because of its size or its non-linear uninfected rates"
+        runs.fallback = (
+            "R0 ran as array code: the model is too large for scalar code, or its uninfected rates are non-linear"
+        )
     runs.status = _status(np, runs.values["fault"])
     return runs
 
 
 def reproduction_number(model: Model, p: Values) -> tuple[jax.Array, jax.Array]:
     """R0 and the status of one run, in pure JAX."""
-    value, fault = r0_and_fault(model, p)
+    value, fault = r0_and_fault(model, p, layout(model).fuses)
     return value, _status(jnp, fault)
 
 

@@ -69,7 +69,7 @@ def nonlinear_limit(rates: Rates, start: jax.Array, unread: np.ndarray, other_ra
     def advance(run: _Run) -> _Run:
         step = METHODS["rosenbrock"](_System(rates), 0.0, run.u, rates(run.u), run.h)
         scale = _STEP_TOLERANCE * _sizes(jnp.maximum(jnp.abs(run.u), jnp.abs(step.y)), run.peak)
-        error = jnp.max(jnp.where(unread, 0.0, step.errors[0] / scale) ** 2)
+        error = jnp.max(jnp.where(unread, 0.0, step.errors[0] / scale) ** 4)
         accepted = error <= 1
         h = control.next_proposal(jnp, run.h, run.h, control.SAFETY * error**control.EXPONENT, accepted, False)
         u = jnp.where(accepted, step.y, run.u)

@@ -46,7 +46,7 @@ def drug_use_r0(p):
     return p.transmission * p.recruitment * np.maximum(p.non_user_share * without, (1 - p.non_user_share) * with_drugs)
 
 
-def treatment_r0(given):
+def treatment_r0(given, as_printed=False):
     p = Values(dict.fromkeys(get("treatment_awareness").parameters, 0.0) | dict(given))
     d = p.mortality
     q1 = p.early_diagnosis * p.treatment_rate / (d + p.mortality_treated + p.progression + p.awareness_treated)
@@ -57,6 +57,8 @@ def treatment_r0(given):
     unaware = (d + p.forgetting_susceptible) / (d + p.forgetting_susceptible + p.awareness_susceptible)
     infectious = 1 + p.infectivity_treated * q1 + p.infectivity_treated_aids * q2 + p.infectivity_aware * q3
     leaving = d + p.mortality_infected + p.treatment_rate + p.awareness_infected - p.forgetting_infected * q3
+    if as_printed:
+        return p.transmission * infectious / (leaving + 2 * p.forgetting_infected * q3)
     return p.transmission * unaware * infectious / leaving
 
 
@@ -183,6 +185,10 @@ def test_elasticities_of_r0(name):
     found = slopes["R0"][0] * [model.parameters[key] for key in keys] / runs.values["R0"]
     assert runs.backend == "simd"
     assert found == pytest.approx(list(ELASTICITIES[name].values()), rel=2e-6)
+
+
+def test_saha_and_roys_equation_9_gives_another_number():
+    assert treatment_r0(get("treatment_awareness").parameters, as_printed=True) == printed(0.20367984)
 
 
 def test_east_java_error():

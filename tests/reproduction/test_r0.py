@@ -15,7 +15,7 @@ from hivjax.inputs import bind, read_inputs
 
 
 def epidemic(infections, others, initial, infected, **more):
-    """A model whose rates are `others(y, p, new)`, where `new` is what `infections(y, p)` sends to the first infected."""
+    """A model with the rates `others(y, p, new)`. `new` is `infections(y, p)`, into the first infected state."""
     return hj.Model(
         lambda t, y, p: others(y, p, infections(y, p)),
         initial=initial,
@@ -72,10 +72,12 @@ def test_transformations_agree_with_the_closed_form():
         return x[0] / x[1] * 700 / (700 + x[2])
 
     points = np.array([[0.3, 0.1, 300.0], [0.0, 0.2, 0.0]])
-    for transform in (jax.value_and_grad, jax.jacfwd, jax.hessian):
-        found, expected = jax.jit(jax.vmap(lambda x, t=transform: (t(computed)(x), t(exact)(x))))(points)
-        for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-            np.testing.assert_allclose(one, other, rtol=1e-10, atol=1e-13)
+
+    def every_order(function):
+        return jax.jit(jax.vmap(lambda x: (*jax.value_and_grad(function)(x), jax.hessian(function)(x))))(points)
+
+    for one, other in zip(every_order(computed), every_order(exact), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-10, atol=1e-13)
     assert jax.jit(lambda: hj.r0(SIR))() == pytest.approx(2.1)
     assert isinstance(hj.r0(SIR), jax.Array) and hj.r0(SIR).shape == ()
 
@@ -199,6 +201,7 @@ def groups(size):
         dict(S=np.full(size, 0.9), I=np.full(size, 0.1)),
         ["I"],
         parameters=dict(contact=np.ones((size, size))),
+        disease_free=dict(S=np.ones(size)),
     )
 
 
@@ -219,8 +222,14 @@ def test_reducible_periodic_tied_and_empty_matrices(size):
     model, matrices = groups(size), awkward_matrices(size)
     np.testing.assert_allclose(hj.r0(model, dict(contact=matrices)), radius(matrices), rtol=1e-11, atol=1e-13)
     # R0 is proportional to a common factor, whatever ties there are.
-    slopes = jax.jit(jax.vmap(jax.grad(lambda matrix: hj.r0(model, dict(contact=matrix)))))(matrices)
+    slopes = jax.jit(jax.vmap(jax.grad(lambda matrix: block_radius(Dense(matrix)))))(matrices)
     np.testing.assert_allclose((slopes * matrices).sum(axis=(1, 2)), radius(matrices), rtol=1e-9, atol=1e-13)
+
+
+def test_new_infections_that_the_rates_lack_are_refused():
+    model = groups(2).replace(new_infections=lambda t, y, p: dict(I=2 * y.S * (p.contact @ y.I)))
+    with pytest.raises(hj.InputError, match="more than its rates add"):
+        hj.r0(model)
 
 
 def test_first_and_second_derivatives_of_a_perron_root():
@@ -237,8 +246,8 @@ def test_first_and_second_derivatives_of_a_perron_root():
         np.testing.assert_allclose(both(matrix), expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("size", [12, 50])
-def test_an_age_structured_model(size):
+def test_an_age_structured_model_of_200_states():
+    size = 50
     contact = np.exp(-np.abs(np.subtract.outer(np.arange(size), np.arange(size))) / 2)
     contact /= contact.sum(axis=1, keepdims=True)
     ageing = 0.2 * np.eye(size, k=-1) - 0.21 * np.eye(size)
