@@ -69,11 +69,15 @@ class Domain:
 
     def feasible(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """Which rows keep every constraint of the space and the model."""
-        return self._holds(values).all(axis=0)
+        return self._kept(self._holds(values))
 
     def require_feasible(self) -> None:
         """Refuse constraints that leave too little of the space to sample."""
-        if self.constrained and (share := self._probes.all(axis=0).mean()) < _LEAST_FEASIBLE_SHARE:
+        if not self.constrained:
+            return
+        if self._refusing().any() and np.isfinite([item.support() for item in self.space.values()]).all():
+            self.feasible(self._corners())
+        if (share := self._kept(self._probes).mean()) < _LEAST_FEASIBLE_SHARE:
             worst = self._labels()[self._probes.mean(axis=1).argmin()]
             raise InputError(
                 f"the constraints hold in {share:.2%} of the space, and sampling needs {_LEAST_FEASIBLE_SHARE:.1%}; "
@@ -127,6 +131,22 @@ class Domain:
 
     def _labels(self) -> list[str]:
         return [*self.space.constraints, *(self.model.constraints if self.model else ())]
+
+    def _refusing(self) -> np.ndarray:
+        """Constraints marked `refuses`, such as a schedule's, show a mistake in the space and must not trim it."""
+        marks = [getattr(item, "refuses", False) for item in (self.model.constraints.values() if self.model else ())]
+        return np.array([False] * len(self.space.constraints) + marks, bool)
+
+    def _kept(self, holds: np.ndarray) -> np.ndarray:
+        refusing = self._refusing()
+        kept = holds[~refusing].all(axis=0)
+        for index in np.flatnonzero(refusing):
+            if not holds[index, kept].all():
+                raise InputError(
+                    f"some or all of the space breaks the constraint {self._labels()[index]!r}; narrow the ranges, "
+                    "or add the same constraint to the Space, so that such samples are drawn again"
+                )
+        return kept
 
     def _holds(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """Whether each constraint holds, as [constraint, row]."""
