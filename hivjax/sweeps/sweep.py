@@ -1,0 +1,72 @@
+"""`hj.sweep`: a model over a Latin hypercube, kept in memory or in a store."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.engine.options import read_options
+from hivjax.inputs import Inputs
+from hivjax.model import Model
+from hivjax.sampling.space import Space
+from hivjax.sweeps.cluster import check_client
+from hivjax.sweeps.plan import Plan
+from hivjax.sweeps.results import as_dataset, warn_of_failures
+from hivjax.sweeps.runner import provenance
+
+
+def sweep(
+    model: Model,
+    space: Space | Mapping[str, Any],
+    *,
+    n: int,
+    times: Any = None,
+    parameters: Any = None,
+    outputs: Sequence[str] | None = None,
+    seed: int = 0,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    **solver: Any,
+) -> xr.Dataset:
+    """`simulate` over `n` samples of a Latin hypercube on `space`, a chunk at a time.
+
+    Args:
+        parameters: fixed changes to the defaults; the space overrides them.
+        store: a folder to write the runs to, as Zarr. The same call again does only what is missing.
+        client: a `dask.distributed.Client` whose workers do the runs.
+
+    Returns a Dataset with dims (`sample`, `time`), a `status` per run and the samples as coordinates. With a store,
+    it is read lazily.
+    """
+    check_client(client)
+    plan = Plan(model, space, n, times, parameters, outputs, seed, read_options(solver))
+    if store is None:
+        return _in_memory(plan, client)
+    from hivjax.sweeps.store_writing import sweep_into
+
+    return sweep_into(store, plan, client)
+
+
+def _in_memory(plan: Plan, client: Any) -> xr.Dataset:
+    runner, n = plan.runner, plan.n
+    runner.require_memory(n, len(plan.domain.names))
+    varied, values = {name: np.empty(n) for name in plan.domain.names}, dict[str, np.ndarray]()
+    status, parts = np.empty(n, np.int8), []
+    for chunk in plan.each(lambda chunk: chunk, client):
+        rows = plan.rows(chunk.index)
+        values = values or {
+            name: np.empty((n, *part.shape[1:]), part.dtype) for name, part in chunk.runs.values.items()
+        }
+        for name, part in chunk.runs.values.items():
+            values[name][rows] = part
+        for name, part in chunk.inputs.items():
+            varied[name][rows] = part
+        status[rows] = chunk.runs.status
+        parts.append(dataclasses.replace(chunk.runs, values={}, status=status))
+    runs = provenance(parts, values, status)
+    warn_of_failures(status, varied)
+    dataset = as_dataset(runner, Inputs(runner.model, plan.domain.fixed, varied), runs)
+    return dataset.assign_attrs(plan.attributes(runs))
