@@ -1,0 +1,80 @@
+"""What is remembered of runs that are not kept: how many failed, where they lie, and how the runs were made."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hivjax.engine.problem import Runs, Status
+from hivjax.sweeps.results import count_failures, locate_failures
+from hivjax.sweeps.runner import provenance
+
+Extent = list[float]  # least, most, sum
+
+_NO_STATUS = np.zeros(0, np.int8)
+
+
+@dataclasses.dataclass
+class Tally:
+    """Plain data, so that it can be merged, sent between processes and stored as JSON."""
+
+    counts: dict[str, int] = dataclasses.field(default_factory=dict)  # by status
+    whole: dict[str, Extent] = dataclasses.field(default_factory=dict)  # by input, over the runs that were tried
+    failed: dict[str, Extent] = dataclasses.field(default_factory=dict)
+    made_by: list[str] = dataclasses.field(default_factory=lambda: ["", "", ""])  # back end, solver, fallback
+
+    @classmethod
+    def of(cls, runs: Runs, inputs: Mapping[str, np.ndarray]) -> "Tally":
+        status = runs.status
+        codes, counts = np.unique(status, return_counts=True) if status.any() else ([0], [len(status)])
+        tried = status != Status.NOT_RUN
+        return cls(
+            {str(code): int(count) for code, count in zip(codes, counts, strict=True)},
+            _extents(inputs, tried),
+            _extents(inputs, status > 0),
+            [runs.backend, runs.solver, runs.fallback],
+        )
+
+    def merge(self, other: "Tally") -> "Tally":
+        made = provenance([self.provenance, other.provenance], {}, _NO_STATUS)
+        return Tally(
+            dict(Counter(self.counts) + Counter(other.counts)),
+            _joined(self.whole, other.whole),
+            _joined(self.failed, other.failed),
+            [made.backend, made.solver, made.fallback],
+        )
+
+    @property
+    def provenance(self) -> Runs:
+        return Runs({}, _NO_STATUS, *self.made_by)
+
+    def count(self, test: Any = lambda code: True) -> int:
+        return sum(count for code, count in self.counts.items() if test(int(code)))
+
+    def describe(self) -> str:
+        """How many runs failed, why, and where in parameter space. Empty if none did."""
+        message = count_failures({int(code): count for code, count in self.counts.items()})
+        failures, tried = self.count(lambda code: code > 0), self.count(lambda code: code >= 0)
+        if not self.failed or failures == tried:
+            return message
+
+        def separation(name: str) -> float:
+            least, most, total = self.whole[name]
+            return abs(self.failed[name][2] / failures - total / tried) / (most - least) if most > least else 0.0
+
+        name = max(self.failed, key=separation)
+        return message + locate_failures(name, self.failed[name][:2], self.whole[name][:2])
+
+
+def _extents(inputs: Mapping[str, np.ndarray], rows: np.ndarray) -> dict[str, Extent]:
+    if not rows.any():
+        return {}
+    chosen = inputs if rows.all() else {name: column[rows] for name, column in inputs.items()}
+    return {name: [float(column.min()), float(column.max()), float(column.sum())] for name, column in chosen.items()}
+
+
+def _joined(first: dict[str, Extent], second: dict[str, Extent]) -> dict[str, Extent]:
+    both = {name: (first[name], extent) for name, extent in second.items() if name in first}
+    return first | second | {name: [min(a[0], b[0]), max(a[1], b[1]), a[2] + b[2]] for name, (a, b) in both.items()}
