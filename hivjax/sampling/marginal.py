@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hivjax.errors import InputError
+from hivjax.sampling.quantile_table import QuantileTable
 
 WHOLE_LINE = (-math.inf, math.inf)
 _LEAST_MASS = 1e-200
@@ -59,9 +60,9 @@ class Distribution:
             values = np.exp(u * (math.log(high) - math.log(low)) + math.log(low))
         elif self.truncated:
             upper, start, mass = self._tail
-            values = (self._whole.isf if upper else self._whole.ppf)(np.clip(start + u * mass, 0, 1))
+            values = (self._whole.isf if upper else self._quantiles.ppf)(np.clip(start + u * mass, 0, 1))
         else:
-            values = self._whole.ppf(u)
+            values = self._quantiles.ppf(u)
         return np.where(u == 0, low, np.where(u == 1, high, np.clip(values, low, high)))
 
     def cdf(self, value: Any) -> np.ndarray:
@@ -99,6 +100,9 @@ class Distribution:
             described["quantiles"] = [float(f"{value:.10g}") for value in self.ppf(_DESCRIBED_QUANTILES)]
         return described
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # tables are large
+
     def __repr__(self) -> str:
         if self.family == "scipy":
             text = self.arguments["name"]
@@ -123,6 +127,10 @@ class Distribution:
         upper = bool(self._whole.cdf(self.limits[0]) > 0.5)
         start, end = (self._whole.sf if upper else self._whole.cdf)(np.array(self.limits))
         return upper, float(start), float(end - start)
+
+    @functools.cached_property
+    def _quantiles(self) -> Any:
+        return QuantileTable(self._whole) if self.family in ("beta", "gamma", "pert") else self._whole
 
     @functools.cached_property
     def _whole(self) -> Any:

@@ -32,7 +32,8 @@ _LAYOUT = "name, low, high, and then optionally a group and a distribution"
 def read_problem(problem: Mapping[str, Any]) -> Space:
     columns: dict[str, list[Any]] = {}
     for key in ("names", "bounds", "dists", "groups"):
-        if (value := problem.get(key)) is None and key in ("dists", "groups"):
+        value: Any = problem.get(key)
+        if value is None and key in ("dists", "groups"):
             continue
         if isinstance(value, str) or not hasattr(value, "__len__"):
             raise InputError(f"a SALib problem needs {key!r} as a list with an entry for each parameter")

@@ -44,7 +44,8 @@ def map_tasks(work: Callable[[Item], Result], items: Iterable[Item], client: Any
 def check_client(client: Any) -> None:
     if client is None:
         return
-    if not isinstance(client, getattr(sys.modules.get("distributed"), "Client", ())):
+    distributed: Any = sys.modules.get("distributed")  # whoever has a client has imported it
+    if distributed is None or not isinstance(client, distributed.Client):
         raise InputError(f"client must be a dask.distributed.Client, such as Client(cluster), not {client!r:.80}")
     if client.asynchronous or client.status != "running":
         state = "asynchronous" if client.asynchronous else client.status

@@ -91,7 +91,7 @@ class Plan:
                 if ahead and position + 1 < len(indices):
                     sampling = pool.submit(self._sample, indices[position + 1])
                 chunk = self._run(index, inputs)
-                finished = [] if finishing is None else [finishing.result()]
+                finished: list[T] = [] if finishing is None else [finishing.result()]
                 finishing = pool.submit(finish, chunk)
                 del chunk, inputs
                 yield from finished

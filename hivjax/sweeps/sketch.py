@@ -101,7 +101,7 @@ class Summary:
         """[estimate, low, high] by [probability, cell]; `numpy.quantile` of all the values lies from low to high."""
         result = np.full((3, len(probabilities), len(self.count)), np.nan)
         moves = np.array([0, -1, 1])[:, None, None] * self.sketch.error
-        for cell in np.flatnonzero(self.count):
+        for cell in np.flatnonzero(self.count).tolist():
             count, least, most = self.count[cell], self.least[cell], self.most[cell]
             fraction, position = np.modf(probabilities * (count - 1))
             exact = np.stack([position + 1, position + 2])

@@ -24,7 +24,7 @@ def open_sweep(path: str | os.PathLike[str]) -> xr.Dataset:
     layout, attributes = read_metadata(store_path(path))
     require_libraries()
     finished = np.array([layout.is_finished(index) for index in layout.indices])
-    if damaged := [index for index in np.flatnonzero(~finished) if layout.is_damaged(index)]:
+    if damaged := [index for index in np.flatnonzero(~finished).tolist() if layout.is_damaged(index)]:
         raise InputError(f"chunk {damaged[0]} of {layout.root} is damaged; repeat the hj.sweep call to make it again")
     try:  # nothing is decoded: a unit such as "days" must not turn times into dates
         stored = xr.open_zarr(layout.root, zarr_format=3, consolidated=True, decode_cf=False)

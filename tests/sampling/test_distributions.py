@@ -39,6 +39,15 @@ def test_each_family_matches_scipy_whole_and_truncated(name, arguments, referenc
     json.dumps(cut.describe(), allow_nan=False)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_tabulated_quantiles_are_exact_to_round_off_for_any_shape(seed):
+    random = np.random.default_rng(seed)
+    a, b = 10 ** random.uniform(-1.5, 3, 2)
+    u = np.append(1 / (1 + np.exp(random.uniform(-16, 16, 3000))), [0, 1, np.nan])
+    for reference in (stats.beta(a, b), stats.gamma(a, scale=b)):
+        np.testing.assert_allclose(hj.distribution(reference).ppf(u), reference.ppf(u), rtol=1e-12, atol=1e-300)
+
+
 @pytest.mark.parametrize("name", ["beta", "gamma", "log-normal"])
 def test_a_mean_and_sd_are_those_of_the_value(name):
     ours = hj.distribution(name, mean=0.3, sd=0.1)
