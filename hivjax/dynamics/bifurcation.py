@@ -173,9 +173,7 @@ def _endemic_branches(family: Family, critical: np.ndarray, step: float, seed: i
             break
         path, folds, complete = curve.follow(point, step)
         if not complete:
-            warn(
-                f"a branch through {family.key} = {value:.6g} could not be followed to its end; the rates may have a kink"
-            )
+            warn(f"a branch through {family.key} = {value:.6g} stops short; the rates may have a kink")
         traced.append((curve, path, folds))
     return [(*curve.unpack(path), folds) for curve, path, folds in traced]
 

@@ -13,7 +13,7 @@ from hivjax.dynamics.flat import FlatModel, by_state, require_searchable, state_
 from hivjax.dynamics.implicit import differentiable_values, slopes_of
 from hivjax.dynamics.origins import nearby_parameters
 from hivjax.dynamics.quantities import ENDEMIC
-from hivjax.dynamics.search import Search, infection_groups, same_root, searches
+from hivjax.dynamics.search import EVERY_LEVEL, Search, infection_groups, same_root, searches
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError
@@ -22,9 +22,9 @@ from hivjax.model import Model, cached
 from hivjax.progress import progress
 from hivjax.values import START_TIME
 
-# Levels of infection to start from, as multiples of the population.
-_FIRST_LEVELS = np.array([1.0, 0.02])
-_MORE_LEVELS = np.array([1e8, 1e5, 100, 3, 0.5, 0.25, 0.1, 3e-3, 1e-4])
+# Levels of infection to start from if the first root is in doubt, as multiples of the population.
+_MORE_LEVELS = np.array([2.0, 0.5, 0.25, 0.1, 0.02, 3e-3, 1e-4])
+_FAR_LEVELS = np.array([1e8, 1e5, 1e3, 30])
 _SCATTERED_STARTS = 64
 _NEUTRAL = 1e-10  # at R0 = 1, or on a line of disease-free states, an eigenvalue is zero up to this share
 
@@ -97,14 +97,19 @@ def endemic_states(flat: FlatModel) -> Endemic:
     weights, accumulates = np.zeros((size, count, count)), np.zeros((size, count), bool)
     with np.errstate(all="ignore"):
         # A stable root shows that nothing is conserved, so most samples of most models need no search for laws.
-        if _generic_laws(flat.model) is None:
-            roots, plain = _first_roots(Search.without_laws(flat))
-            y, hard = roots[0], np.flatnonzero(~plain)
+        if tried := _generic_laws(flat.model) is None:
+            y, plain = _first_root(Search.without_laws(flat))
+            hard = np.flatnonzero(~plain)
         for part, search in searches(flat.select(hard)) if hard.size else ():
-            rows = hard[part]
-            y[rows], disease_free[rows] = _most_infected(search)
+            rows, doubtful = hard[part], np.arange(len(part))
             if search.laws:
                 weights[rows], accumulates[rows] = search.laws.weights, search.laws.accumulates
+            if search.laws or not tried:
+                y[rows], plain = _first_root(search)
+                doubtful = np.flatnonzero(~plain)
+            for block in search.flat.select(doubtful).blocks(16) if doubtful.size else ():
+                some = doubtful[block]
+                y[rows[some]], disease_free[rows[some]] = _thoroughly(search.select(some), y[None, rows[some]])
     status = np.where(np.isnan(y[:, 0]), Status.NO_EQUILIBRIUM, Status.SUCCESS).astype(np.int8)
     if accumulates.any():
         y[accumulates & ~disease_free[:, None]] = np.nan
@@ -149,33 +154,39 @@ def _generic_laws(model: Model) -> Laws | None:
     return cached(model, "generic laws", build)
 
 
-def _first_roots(search: Search) -> tuple[np.ndarray, np.ndarray]:
-    """The roots from much and from little infection, and whether they are one stable state that has every kind."""
-    roots = search.roots(search.ladder(_FIRST_LEVELS))
-    plain = same_root(roots[0], roots[1]) & (roots[0].sum(axis=1) < 4 * search.size)
-    plain &= (roots[0].T[search.infected] > 0).all(axis=0) & bool(search.flat.model.infected)
-    if (rows := np.flatnonzero(plain)).size:
-        plain[rows] = search.select(rows).stable(roots[0].T[:, rows].T)
-    return roots, plain
+def _knows_population(model: Model) -> bool:
+    """Whether the states show how much infection there can be. They do not if the susceptible are N − I, in people."""
+
+    def build() -> bool:
+        search = Search.without_laws(FlatModel.of(Inputs(model, {}, {}), Options()))
+        return bool(model.infected) and bool(not search.infected.all() or search.capped()[0])
+
+    return cached(model, "knows population", build)
 
 
-def _most_infected(search: Search) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's endemic state, and whether it is the disease-free one. Harder samples get more starts."""
-    roots, plain = _first_roots(search)
-    best = roots[0].copy()
-    disease_free = np.zeros(len(search), bool)
-    hard = np.flatnonzero(~plain)
-    for part in search.flat.select(hard).blocks(16) if hard.size else ():
-        rows = hard[part]
-        best[rows], disease_free[rows] = _thoroughly(search.select(rows), roots[:, rows])
-    return best, disease_free
+def _first_root(search: Search) -> tuple[np.ndarray, np.ndarray]:
+    """The root reached from everyone infected, and whether it is plainly the answer."""
+    root = search.roots(search.ladder(np.ones(1)))[0]
+    infected = root.T[search.infected]
+    amount, total = infected.sum(axis=0), root.sum(axis=1)
+    plain = (infected > 0).all(axis=0) & (total < 4 * search.size) & _knows_population(search.flat.model)
+    # Where there is room for a root with more infection, a second start in that room must come back to this one.
+    if (rows := np.flatnonzero(plain & ((amount < 0.4 * search.size) | (total > 1.1 * search.size)))).size:
+        amount, total, size = amount[rows], total[rows], search.size[rows]
+        factor = np.where(total > 1.1 * size, np.maximum(total / amount, 1.5), np.sqrt(size / amount))
+        above = root[rows] * np.where(search.infected, factor[:, None], 1.0)
+        plain[rows] = same_root(search.select(rows).roots(above[None])[0], root[rows])
+    return root, plain & search.stable(root)
 
 
 def _thoroughly(search: Search, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's endemic state and whether it is the disease-free one, from more starts than gave `roots`."""
     healthy, model = search.flat.disease_free(), search.flat.model
-    # The largest roots may lie beyond everyone infected, so they say nothing of the population's size.
-    search = search.resized(np.fmax(healthy.sum(axis=1), np.fmin.reduce(roots.sum(axis=2), axis=0)))
+    search = search.resized(np.fmax(healthy.sum(axis=1), roots[0].sum(axis=1)))
     starts = search.ladder(_MORE_LEVELS)
+    if (uncapped := ~search.capped()).any():
+        further = search.ladder(EVERY_LEVEL if search.infected.all() else _FAR_LEVELS)
+        starts = np.concatenate([starts, np.where(uncapped[:, None], further, np.nan)])
     if len(infection_groups(model)) > 1:
         starts = np.concatenate([starts, search.scatter(_SCATTERED_STARTS, seed=0)])
     roots = np.concatenate([roots, search.roots(starts)])

@@ -8,7 +8,7 @@ import xarray as xr
 
 from hivjax.dynamics.disease_free import require_autonomous
 from hivjax.dynamics.flat import FlatModel, infected_mask, require_searchable
-from hivjax.dynamics.search import Search, same_root, searches
+from hivjax.dynamics.search import EVERY_LEVEL, Search, same_root, searches
 from hivjax.dynamics.small_matrices import ROUND_OFF, eigenvalues
 from hivjax.engine.options import read_options
 from hivjax.errors import InputError, require_memory, warn, whole_number
@@ -18,7 +18,6 @@ from hivjax.version import __version__
 
 MAX_STARTS = 100_000
 
-_LEVELS = np.concatenate([np.geomspace(1e-6, 3, 20), np.geomspace(10, 1e9, 9)])
 _SINGULAR = 1e-11  # of the largest eigenvalue
 _MOST_SINGULAR = 4  # more singular roots than this are points of a continuum
 
@@ -30,7 +29,7 @@ class Spectrum(NamedTuple):
 
 
 def equilibria(model: Model, parameters: Any = None, *, starts: int = 512, seed: int = 0, **solver: Any) -> xr.Dataset:
-    """The disease-free state and every non-negative endemic equilibrium that Newton's method finds from `starts` points.
+    """The disease-free state and the non-negative endemic equilibria, by Newton's method from `starts` points.
 
     Returns a Dataset with the dimension `equilibrium`, least infection first: the states and outputs, `stable`,
     `growth_rate` (the largest real part of an eigenvalue), `eigenvalues`, `disease_free` and `isolated`.
@@ -83,7 +82,7 @@ def headline(model: Model) -> str:
 
 def endemic_roots(search: Search, starts: int, seed: int) -> tuple[np.ndarray, bool]:
     """The distinct roots of one sample, least infection first, and whether a continuum of them was cut short."""
-    reached = search.roots(np.concatenate([search.ladder(_LEVELS), search.scatter(starts, seed)]))[:, 0]
+    reached = search.roots(np.concatenate([search.ladder(EVERY_LEVEL), search.scatter(starts, seed)]))[:, 0]
     roots = distinct(reached)
     if not len(roots) and search.flat.model.infected and not search.stable(search.flat.disease_free(), _SINGULAR)[0]:
         roots = distinct(search.roots(search.settled())[:, 0])

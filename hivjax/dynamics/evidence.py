@@ -43,7 +43,7 @@ def check_lyapunov(
     n: int = 4096,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Check at `n` points of `region` that V = `function(t, y, p)` never rises along the flow, nor is below V at the equilibrium.
+    """Check at `n` points of `region` that V = `function(t, y, p)` is least at the equilibrium and never rises.
 
     `function` reads the equilibrium as `p["equilibrium.<state>"]`: the endemic state, "disease_free", or a dict.
     With `criterion="dulac"` it is a multiplier B, and div(B f) must keep one sign.
@@ -68,9 +68,7 @@ def check_lyapunov(
     if not (defined := np.isfinite(value) & np.isfinite(rate)).any():
         raise InputError("function or its rate of change is not finite anywhere in the region; check its logarithms")
     if not defined.all():
-        warn(
-            f"function or its rate of change is not finite at {np.sum(~defined):,} of {n:,} points, which count as violations"
-        )
+        warn(f"function or its rate is not finite at {np.sum(~defined):,} of {n:,} points, which count as violations")
 
     sign = -1.0 if dulac and np.median(rate[defined]) > 0 else 1.0
     climbed = _climb(lambda y: sign * measure(y)[1], box, y[np.argmax(np.where(defined, sign * rate, -np.inf))], random)
@@ -93,7 +91,7 @@ def check_lyapunov(
         if holds
         else f"The claim that {claim} fails at {violations:,} of {n:,} points."
         if violations
-        else f"The {'divergence is zero' if dulac else 'function is constant'} throughout the region, which shows nothing."
+        else f"The {'divergence is zero' if dulac else 'function is constant'} in the region, which shows nothing."
     )
     variables = joined(
         labelled(model, by_state(model, climbed)) | labelled(model, by_state(model, y), "sample", prefix="sampled."),
@@ -142,23 +140,18 @@ def check_convergence(
         runs.status == 0,
     )
     if not succeeded.all():
-        warn(
-            f"{np.sum(~succeeded):,} of {n:,} runs failed (see `status`); they count as neither converging nor persisting"
-        )
+        warn(f"{np.sum(~succeeded):,} of {n:,} runs failed (see `status`), and so neither converge nor persist")
 
     size = np.where(np.abs(target) > 0, np.abs(target), np.fmax.reduce(np.abs(y), axis=(0, 1)) + np.finfo(float).tiny)
     distance = np.fmax.reduce(np.abs(y - target[:, None]) / size[:, None], axis=2)  # accumulators have no target
     last = distance[:, -_TIMES // 10 :].max(axis=1)
     converged, persisted = last <= tolerance, _persisted(flat, y, options)
-    worst = int(np.argmax(np.nan_to_num(last, nan=np.inf)))
+    worst, subject = int(np.argmax(np.nan_to_num(last, nan=np.inf))), "infection" if model.infected else "every state"
     verdict = (
-        (
-            f"{converged.sum():,} of {n:,} runs come within {tolerance:g} of the equilibrium by time {end:g}"
-            if not np.isnan(target).all()
-            else "No equilibrium is stable"
-        )
-        + f", and {'infection' if model.infected else 'every state'} persists in {persisted.sum():,} of {n:,} runs. {NOT_PROOF}"
-    )
+        f"{converged.sum():,} of {n:,} runs come within {tolerance:g} of the equilibrium by time {end:g}"
+        if not np.isnan(target).all()
+        else "No equilibrium is stable"
+    ) + f", and {subject} persists in {persisted.sum():,} of {n:,} runs. {NOT_PROOF}"
     floor = np.fmin.reduce(y[:, _TIMES // 2 :], axis=(0, 1))
     variables = joined(
         labelled(model, by_state(model, starts[worst])),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -102,8 +102,8 @@ class FlatModel:
         size = max(_NUMBERS_PER_BLOCK // (matrices_each * max(state_count(self.model), 6) ** 2), 1)
         return (slice(first, first + size) for first in range(0, len(self), size))
 
-    def call(self, kernel: Kernel, key: Hashable = None, **further: np.ndarray) -> Runs:
-        """`kernel` on every sample. It is compiled once per model and `key`, which by default is the kernel itself."""
+    def call(self, kernel: Kernel, **further: np.ndarray) -> Runs:
+        """`kernel` on every sample. It is compiled once per model."""
         model, count = self.model, state_count(self.model)
         further = {f"/{name}": value for name, value in further.items()}  # no parameter's name holds a slash
 
@@ -117,7 +117,7 @@ class FlatModel:
             chunk_size = int(np.clip(2**14 // count**2, 1, 64))
             return BatchFunction(one_sample, default_inputs(model, self.arrays) | examples, self.shared, chunk_size)
 
-        signature = (key or kernel, frozenset(self.arrays), self.shared, frozenset(further))
+        signature = (kernel, frozenset(self.arrays), self.shared, frozenset(further))
         options = self.options
         if count > MAX_UNROLLED:
             options = dataclasses.replace(options, backend="diffrax")
@@ -126,7 +126,7 @@ class FlatModel:
         return runs
 
     def at(self, y: np.ndarray) -> Arrays:
-        """At each sample's `y`: the rates, their Jacobian and the outputs (see `_linearise`)."""
+        """At each sample's `y`: the rates and their Jacobian (see `_linearise`)."""
         return self.call(_linearise, y=y).values
 
     def unrolls(self) -> bool:
@@ -147,7 +147,7 @@ class FlatModel:
 
     def values(self, y: np.ndarray) -> dict[str, np.ndarray]:
         """States and outputs by name."""
-        found = self.at(y) if self.model.outputs else {}
+        found = self.call(_outputs, y=y).values if self.model.outputs else {}
         return by_state(self.model, y) | {name: found[name] for name in self.model.outputs}
 
     def disease_free(self) -> np.ndarray:
@@ -169,12 +169,16 @@ def _disease_free(model: Model, p: Values, further: Arrays) -> Arrays:
     return dict(y=jnp.where(found, as_vector(model, y), jnp.nan))
 
 
+def _outputs(model: Model, p: Values, further: Arrays) -> Arrays:
+    return settled_outputs(model, further["y"], p)
+
+
 def _linearise(model: Model, p: Values, further: Arrays) -> Arrays:
     """Also the starting values and the least rate of new infection."""
     y = further["y"]
     rates, jacobian = rates_and_jacobian(model, y, p)
     new = model.new_infections(jnp.zeros(()), states(by_state(model, y)), p) if model.new_infections else {}
-    return settled_outputs(model, y, p) | {
+    return {
         "/start": as_vector(model, initial_state(model, p)),
         "/rates": rates,
         "/jacobian": jacobian,

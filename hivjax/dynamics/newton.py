@@ -58,7 +58,7 @@ def _step(state: Arrays, residual: Any, slopes: Any, given: Arrays, infected: np
 
     # A state at zero with no inflow stays exactly there, so a search can keep to a boundary.
     empty = (scale <= 0) & (residual <= 0)
-    refilled = least(residual / abs(slopes[diagonal]), 1e-6 * size)
+    refilled = least(residual * (1 / abs(slopes[diagonal]).sum(axis=0)), 1e-6 * size)
     scale = where(scale > 0, scale, where(empty, 0.0, refilled))
     matrix = where(empty[:, None] | empty, np.eye(len(y))[:, :, None], slopes * scale)
     # On a continuum of roots the matrix is singular, so only the residual can tell.

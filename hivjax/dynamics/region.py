@@ -32,7 +32,7 @@ class Region:
     def sample(
         self, n: int, random: np.random.Generator, centre: np.ndarray | None = None, uniform: bool = False
     ) -> np.ndarray:
-        """Unless `uniform`, a quarter crowd towards the faces and a quarter towards `centre`: claims often fail there."""
+        """Unless `uniform`, a quarter crowd to the faces and a quarter to `centre`, where claims often fail."""
         kept, count = [], 0
         for _ in range(max(n, 256) * _MAX_DRAWS // _BLOCK):
             shares, kind = random.random((_BLOCK, len(self.low))), random.integers(2 * uniform, 4, (_BLOCK, 1))

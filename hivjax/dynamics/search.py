@@ -17,6 +17,7 @@ from hivjax.inputs import Inputs
 from hivjax.model import Model, cached
 from hivjax.values import INITIAL, START_TIME
 
+EVERY_LEVEL = 2.0 ** np.arange(-20, 36)  # of infection, as multiples of the population
 SAME_ROOT = 1e-6  # relative, in every state
 
 _RAY = np.concatenate([np.linspace(0.95, 0.3, 14), np.geomspace(0.25, 1e-4, 18)])
@@ -54,6 +55,10 @@ class Search:
 
     def resized(self, size: np.ndarray) -> "Search":
         return dataclasses.replace(self, size=np.fmax(self.size, size))
+
+    def capped(self) -> np.ndarray:
+        """Whether new infections turn negative once the infected states exceed `size`, as with shares of 1."""
+        return self.flat.at(np.where(self.infected, 1.001 * self.size[:, None], self.start))["/inflow"] < 0
 
     def ladder(self, levels: np.ndarray) -> np.ndarray:
         """Starts whose infection is these multiples of the population, spread evenly."""
@@ -121,7 +126,7 @@ class Search:
     def attainable(self, y: np.ndarray) -> np.ndarray:
         """False if infection could grow to `y` only past a point where new infections are negative.
 
-        Where the susceptible are what is left of a total, the equations can have roots with more than everyone infected.
+        Where the susceptible are what is left of a total, there can be roots with more than everyone infected.
         """
         if self.flat.model.new_infections is None or not self.flat.model.infected:
             return np.ones(len(y), bool)

@@ -16,6 +16,7 @@ ROUND_OFF = 2e-13  # a real part under this share of the largest eigenvalue coun
 
 _WORTH_COMPILING = 256  # matrices
 _MAX_SQUARINGS = 24
+_SHRINKING = 0.8  # for the squared Frobenius norm
 _REGULAR_PIVOT = 1e-7
 
 
@@ -55,7 +56,7 @@ def grows_slower_than(matrices: np.ndarray, share: float, options: Options) -> n
     if _worth_compiling(matrices, options):
         with COMPILING:
             loop = _cayley_powers(matrices.shape[1])
-        below = loop.run(dict(matrix=matrices), len(matrices))["norm"] < 0.5
+        below = loop.run(dict(matrix=matrices), len(matrices))["norm"] < _SHRINKING
     values = eigenvalues(matrices[~below])
     below[~below] = (np.less if share < 0 else np.less_equal)(values[:, 0].real, share * np.abs(values).max(axis=1))
     return below
@@ -108,7 +109,7 @@ def _cayley_powers(size: int) -> Loop:
     state, one = Loop.state(graph, power=(size, size), norm=(), count=()), as_lanes(graph.constant(1))
     first = dict(power=_eliminate(shift - matrix, shift + matrix)[0], norm=one, count=one)
     square = (state["power"][:, :, None] * state["power"]).sum(axis=1)
-    following = dict(power=square, norm=abs(square).sum(axis=(0, 1)), count=state["count"] + 1)
-    # Past a norm of 1e6, round-off in the squares could pass for decay.
-    going = (state["norm"] >= 0.5) & (state["norm"] < 1e6) & (state["count"] <= _MAX_SQUARINGS)
+    following = dict(power=square, norm=(square * square).sum(axis=(0, 1)), count=state["count"] + 1)
+    # Once the powers have grown large, round-off in their squares could pass for decay.
+    going = (state["norm"] >= _SHRINKING) & (state["norm"] < 1e8) & (state["count"] <= _MAX_SQUARINGS)
     return Loop(inputs, frozenset(), state, first, following, going[0])

@@ -17,6 +17,7 @@ from .sensitivity import interactions as interactions
 from .sensitivity import morris_plane as morris_plane
 from .sensitivity import scatter_plots as scatter_plots
 from .sensitivity import tornado as tornado
+from .stability import attraction as attraction
 from .stability import bifurcation as bifurcation
 from .stability import equilibria as equilibria
 from .stability import lyapunov as lyapunov
