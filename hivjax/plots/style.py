@@ -88,6 +88,8 @@ def dress(axes: Axes, grid: str | None = "y") -> None:
         axis.label.set(color=INK, fontsize=10.5)
         if isinstance(formatter := axis.get_major_formatter(), ticker.ScalarFormatter):
             formatter.set_useOffset(False)  # or the year 2015.5 reads as 0.5, with +2015 in a corner
+        if isinstance(locator := axis.get_major_locator(), ticker.AutoLocator):
+            locator.set_params(steps=[1, 2, 5, 10])  # no ticks at the year 2012.5
     axes.set_axisbelow(True)
     if grid:
         axes.grid(True, axis=grid, color=PALE, linewidth=0.7)  # type: ignore[arg-type]
@@ -135,8 +137,8 @@ def legend(axes: Axes, handles: Any = None) -> None:
     """A legend under the figure, where it hides no data, for the labelled artists of `axes` or for `handles`."""
     handles = list(axes.get_legend_handles_labels()[0] if handles is None else handles)
     if labels := [handle.get_label() for handle in handles]:
-        fitting = max(int(WIDTH / (0.62 + 0.075 * max(map(len, labels)))), 1)
-        rows = math.ceil(len(labels) / fitting)
+        widths = [0.55 + 0.075 * len(text) for text in labels]  # inches, roughly
+        rows = 1 if sum(widths) <= WIDTH else math.ceil(len(labels) / max(WIDTH // max(widths), 1))
         drawing: Any = axes.figure
         drawing.set_figheight(drawing.get_figheight() + 0.21 * rows)
         look = dict(frameon=False, fontsize=9.5, labelcolor=INK, columnspacing=1.4, handlelength=1.8)

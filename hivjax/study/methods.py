@@ -10,6 +10,7 @@ from hivjax.study.wording import exact
 from hivjax.version import __version__
 
 _AUTHORS_AND_YEAR = re.compile(r"([^()]{1,80}) \((\d{4}[a-z]?)\)[.,] ")  # how a full reference begins
+_LONG_PARAGRAPH = 500  # characters
 _SOLVERS = dict(
     explicit=("an explicit Runge–Kutta pair of order 5(4) (Tsitouras 2011)", citations.TSITOURAS),
     rosenbrock=("the Rosenbrock method Rodas5P (Steinebach 2023)", citations.RODAS),
@@ -32,8 +33,14 @@ def paragraphs(study: Study, sections: Mapping[str, Section]) -> list[str]:
         accuracy = f", at relative and absolute tolerances of {' or '.join(tolerances)}" if tolerances else ""
         methods = " or ".join(_SOLVERS[name][0] for name in solvers)
         sentences.append(f"Its equations were integrated with adaptive steps by {methods}{accuracy}.")
-    analyses = " ".join(dict.fromkeys(section.methods for section in sections.values() if section.methods))
-    return [" ".join(sentences), *filter(None, [analyses])]
+    texts, said = [" ".join(sentences), ""], set[str]()
+    for section in sections.values():
+        if len(texts[-1]) > _LONG_PARAGRAPH:
+            texts.append("")
+        fresh = [text for text in re.split(r"(?<=\.) (?=[A-Z])", section.methods) if text not in said]
+        said.update(fresh)
+        texts[-1] = " ".join([texts[-1], *fresh]).strip()
+    return list(filter(None, texts))
 
 
 def references(study: Study, sections: Mapping[str, Section]) -> list[str]:

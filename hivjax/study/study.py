@@ -77,8 +77,8 @@ class Study:
 
     def overridden(self, table: Analysis) -> list[str]:
         """Those of a table's own `parameters` that its draws from [vary] would replace."""
-        varied = self.space if isinstance(table, Seeded) and self.space and not getattr(table, "space", None) else ()
-        return [name for name in override({}, table.parameters) if name in varied]
+        draws = isinstance(table, Seeded) and isinstance(table, Outputs)  # as a sweep and the global methods do
+        return [name for name in override({}, table.parameters) if draws and name in (self.space or ())]
 
     def arguments(self, table: Analysis, *without: str) -> dict[str, Any]:
         """The table's keys as keywords for its Python function, with the study's parameters, times and seed.

@@ -12,6 +12,7 @@ def number(value: Any, digits: int = 3) -> str:
     value = float(value)
     if not math.isfinite(value):
         return "undefined" if math.isnan(value) else "∞" if value > 0 else "−∞"
+    value = float(f"{value:.10g}")  # so that round-off does not make 1 read as 1.00000
     while value != 1 and float(f"{value:.{digits}g}") == 1 and digits < 6:  # R0 = 0.9996 is not 1.00
         digits += 1
     if value.is_integer() and abs(value) < 1e9:

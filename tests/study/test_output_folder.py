@@ -89,7 +89,7 @@ def test_csv_text_is_no_formula_and_numbers_stay_numbers():
 
 
 def test_rounding_never_crosses_a_line_that_matters():
-    values = (0.9996, 1.0004, 1, 1234.5678, -0.012345, 9.996, 2.5e-7, np.nan)
+    values = (0.9996, 1.0004, 1 + 1e-14, 1234.5678, -0.012345, 9.996, 2.5e-7, np.nan)
     assert list(map(number, values)) == ["0.9996", "1.0004", "1", "1,235", "−0.0123", "10.0", "2.50e−7", "undefined"]
     assert list(map(percent, (0, 1e-6, 0.5, 0.9999, 1))) == ["0%", "under 0.1%", "50%", "over 99.9%", "100%"]
     assert [listing("a"), listing("abc"), listing("abcde", 2)] == ["a", "a, b and c", "a, b and 3 more"]
