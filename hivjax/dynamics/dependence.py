@@ -69,7 +69,7 @@ def _analyse(model: Model) -> Dependence:
         new, infected_rates, uninfected_rates = map(flatten, unroll(graph, equations, leaves))
     except Unsupported:
         full, others = np.ones((infected.size,) * 2, bool), np.ones((uninfected.size,) * 2, bool)
-        return Dependence(full & _receiving(model)[:, None], full, others, False, True, ~others.any(axis=1))
+        return Dependence(full & _receiving(model)[:, None], full, others, False, True, np.zeros(uninfected.size, bool))
 
     own = flatten(uninfected.parts(leaves))
     local = {leaf: _Local(True, 1 << i, 0, 0, True) for i, leaf in enumerate(flatten(infected.parts(leaves)))}

@@ -51,7 +51,7 @@ class Sparse:
                     entries[i, j] = entries[i, j] + term if (i, j) in entries else term
         return Sparse((self.shape[0], other.shape[1]), entries)
 
-    def __add__(self, other: Self) -> "Sparse":
+    def __add__(self, other: "Sparse") -> "Sparse":
         both = {place: entry + other.entries[place] for place, entry in self.entries.items() if place in other.entries}
         return Sparse(self.shape, self.entries | other.entries | both)
 
@@ -100,7 +100,7 @@ class Sparse:
             _run(instructions, values)
 
         def solve(right: Sparse) -> Sparse:
-            entries = {}
+            entries: dict[tuple[int, int], Any] = {}
             for j in range(right.shape[1]):
                 work = values | {i: right.entries[i, j] for i in range(size) if (i, j) in right.entries}
                 _run(plan.solve, work)
@@ -168,7 +168,7 @@ def kind_for(pattern: np.ndarray, solves: int) -> type[Sparse] | type[Dense]:
     """The kind that suits a square matrix with this pattern and this many right-hand sides."""
     if len(pattern) > _MAX_SPARSE_SIZE:
         return Dense
-    plan = plan_elimination(map(tuple, np.argwhere(pattern).tolist()), len(pattern))
+    plan = plan_elimination(((i, j) for i, j in np.argwhere(pattern).tolist()), len(pattern))
     products = sum(len(instructions) for _, instructions in plan.pivots) + solves * len(plan.solve)
     return Sparse if products <= _MAX_SPARSE_PRODUCTS else Dense
 

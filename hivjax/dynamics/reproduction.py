@@ -34,7 +34,7 @@ MAX_STATES = 1000
 
 _EXPLANATIONS = {
     Fault.UNSETTLED: (
-        "its uninfected states do not settle (they grow or cycle without infection); "
+        "its uninfected states do not settle at a state that the rates and totals fix (they may grow or cycle); "
         "supply the state at which to judge an outbreak, as in Model(..., disease_free=dict(S=1000.0))"
     ),
     Fault.NEW_INFECTIONS_REMAIN: (

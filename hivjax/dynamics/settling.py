@@ -79,7 +79,9 @@ def nonlinear_limit(rates: Rates, start: jax.Array, unread: np.ndarray, other_ra
     first = 1e-3 / (jnp.abs(jax.jacfwd(rates)(start).diagonal()).sum() + other_rate + 1e-12)
     begun = stop_gradient(_Run(start, jnp.abs(start), first, jnp.zeros(()), jnp.asarray(False)))
     run = jax.lax.while_loop(lambda run: ~run.done & (run.steps < _MAX_STEPS), advance, begun)
-    return jax.lax.scan(lambda u, _: (newton(u)[0], None), run.u, length=3)[0], run.done
+    # A rest state that depends on its path passes for unique until its slopes vanish, and then Newton's steps stray.
+    rest, steps = jax.lax.scan(lambda u, _: (newton(u)[0],) * 2, run.u, length=3)
+    return rest, run.done & (unread | (jnp.abs(steps - run.u) <= 2 * _NEAR_REST * _sizes(run.u, run.peak))).all()
 
 
 class _Run(NamedTuple):

@@ -145,6 +145,17 @@ def test_non_linear_rates_settle_in_the_basin_of_their_start():
     assert curvature == pytest.approx(3 * 6 * 4.0, rel=1e-9)
 
 
+def test_a_rest_state_that_depends_on_its_path_is_refused():
+    model = epidemic(
+        lambda y, p: p.beta * y.S * y.I,
+        lambda y, p, new: dict(S=-new - y.S * y.campaign, campaign=-y.campaign, I=new - p.gamma * y.I),
+        dict(S=0.9, campaign=1.0, I=0.1),
+        ["I"],
+    )
+    with pytest.raises(hj.InputError, match=r"do not settle.*disease_free="):
+        hj.r0(model)
+
+
 def sis(infections=lambda y, p: p.beta * y.S * y.I, change=lambda y, p: {}, **more):
     def rates(y, p, new):
         plain = dict(S=p.gamma * y.I - new, I=new - p.gamma * y.I)
