@@ -156,6 +156,7 @@ def _draw_profile(axes: Axes, profile: Profile) -> None:
     style.reference(axes, y=profile.level)
     if profile.is_log and _spans_decades(values):
         axes.set_xscale("log")
+        axes.xaxis.set_major_locator(ticker.LogLocator(numticks=6))
     else:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(4))
     failed = profile.values[profile.failed]

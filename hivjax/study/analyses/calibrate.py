@@ -119,9 +119,9 @@ def run(study: Study, table: Table) -> Section:
         section.results["origin"] = f"{fit.origin:%Y-%m-%d}"
         section.notes.append(f"Time 0 is {fit.origin:%Y-%m-%d}.")
 
-    band = ", and the band in which new data would fall" if fit.is_likelihood else ""
+    band = ", with the band in which new data would fall" if fit.is_likelihood else ""
     band += ", given the best estimates" if band and posterior is None else ""
-    section.add_figure("fit", plots.fitted(fit, posterior, confidence=table.confidence), f"Data, the best fit{band}.")
+    section.add_figure("fit", plots.fitted(fit, posterior, confidence=table.confidence), f"Data and best fit{band}.")
     section.add_figure("residuals", plots.residuals(fit), "Residuals. A run on one side of zero is a misfit.")
     section.add_figure("starts", plots.starts(fit), "The final loss of each start. A flat step is one optimum.")
     section.add_table("estimates", fit.estimates, "The best fit, and the bounds of the search.")
@@ -129,6 +129,8 @@ def run(study: Study, table: Table) -> Section:
     if profiles := [fit.profile(name, confidence=table.confidence) for name in _profiled(fit, table, section)]:
         _add_profiles(section, fit, profiles)
         caption = "The least loss at each value. Values under the dashed line fit about as well as the best."
+        if any(item.limited_by and any(item.open) for item in profiles):
+            caption += " Where a curve rises at an open end, another parameter has met its bound."
         section.add_figure("profiles", plots.profiles(profiles), caption)
     if posterior is not None:
         _add_posterior(section, posterior, table.confidence)
