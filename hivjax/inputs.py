@@ -49,7 +49,7 @@ def read_inputs(model: Model, parameters: Any = None, constrained: bool = True) 
         if key in fixed or key in varied:
             raise InputError(f"{key!r} is given twice")
         traced = is_traced(raw)
-        value, shape = jnp.asarray(raw, float) if traced else real_array(raw, repr(key)), shape_of(model, key)
+        value, shape = _traced_floats(raw) if traced else real_array(raw, repr(key)), shape_of(model, key)
         if value.shape != shape and (value.shape[1:] != shape or value.size == 0):
             batch = f"({', '.join(['samples', *map(str, shape)])})"
             raise InputError(f"{key!r} has shape {value.shape}; give shape {shape} for one run or {batch} for a batch")
@@ -212,6 +212,11 @@ def _apply(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, jax
         if key.startswith(OFFSET) and name in values:
             values[name] = values[name].at[index].add(value) if index else values[name] + value
     return values
+
+
+def _traced_floats(value: Any) -> Any:
+    """Converting costs a traced operation per parameter, so a float64 tracer is left as it is."""
+    return value if getattr(value, "dtype", None) == np.float64 else jnp.asarray(value, float)
 
 
 def _is_starting_value(model: Model, name: str) -> bool:

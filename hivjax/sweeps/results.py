@@ -16,7 +16,7 @@ from hivjax.version import __version__
 
 _ADVICE = {
     Status.STEP_LIMIT: "raise max_steps or loosen rtol",
-    Status.NOT_FINITE: "look for a division by zero or the root or logarithm of a negative number",
+    Status.NOT_FINITE: "look for a division by zero, a root or logarithm of a negative, or an R0 that is undefined",
     Status.VANISHING_STEP: "the solution may blow up, or jump where `jumps` lists no time",
 }
 

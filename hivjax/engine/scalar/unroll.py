@@ -32,7 +32,8 @@ def unroll(graph: Graph, function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, where each array in the arguments and in the result is a NumPy array of nodes."""
     examples = jax.tree.map(lambda nodes: jax.ShapeDtypeStruct(nodes.shape, float), arguments)
     traced, shapes = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*examples)
-    with jax.core.eval_context():  # constants are computed now, even under a caller's trace
+    # Constants are computed now, even under a caller's trace, and as silently as JAX computes them.
+    with jax.core.eval_context(), np.errstate(all="ignore"):
         results = _interpret(graph, traced, jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
