@@ -74,7 +74,7 @@ def read_plans(model: Model, schedules: Any) -> tuple[Plan, ...]:
     """A mapping of parameters to courses, or to lists of them, as plans with names that the model has free."""
     if not isinstance(schedules, Mapping):
         raise InputError(
-            f"schedules must map parameters to courses, such as dict(name=hj.Step(5, to=1.0)), not {repr(schedules)[:80]}"
+            f"schedules must map parameters to courses, such as dict(name=hj.Step(5, to=1.0)), not {schedules!r:.80}"
         )
     plans: list[Plan] = []
     taken = {*model.shapes, *itertools.chain(*model.dims.values())}

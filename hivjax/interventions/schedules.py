@@ -93,7 +93,7 @@ def _definitions(model: Model, plan: Plan) -> dict[str, Parameter]:
         if setting == "to":
             if np.size(outside := np.extract((value < own.range[0]) | (value > own.range[1]), value)):
                 raise InputError(
-                    f"the schedule takes {plan.key!r} to {outside[0]:g}; keep it in its allowed range {_span(own.range)}"
+                    f"the schedule takes {plan.key!r} to {outside[0]:g}; its allowed range is {_span(own.range)}"
                 )
             definitions[name] = Parameter(value, "", own.unit, own.range, meaning)
         else:

@@ -1,0 +1,242 @@
+"""`hj.compare_scenarios`: named scenarios against a baseline, on the same parameter draws."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.dynamics import quantities
+from hivjax.engine.options import Options, read_options
+from hivjax.engine.problem import Runs, Status
+from hivjax.errors import InputError, warn
+from hivjax.inputs import Inputs, as_mapping, read_inputs
+from hivjax.interventions import intervals
+from hivjax.interventions.courses import Course
+from hivjax.interventions.derived import COUNT, counting, frozen, has_r0, require_incidence
+from hivjax.interventions.draws import read_draws, with_changes
+from hivjax.interventions.schedules import schedule_as_parameters
+from hivjax.model import Model
+from hivjax.progress import progress
+from hivjax.sweeps import request, results
+from hivjax.sweeps.runner import Runner, provenance
+
+BASELINE = "baseline"
+USUAL_DRAWS = 1000
+MAX_SCENARIOS = 100
+_OWN_NAMES = ("infections", "averted", "averted_share", "probability")
+
+
+def compare_scenarios(
+    model: Model,
+    scenarios: Mapping[str, Mapping[str, Any]],
+    *,
+    times: Any,
+    baseline: Mapping[str, Any] | None = None,
+    space: Any = None,
+    n: int | None = None,
+    parameters: Any = None,
+    outputs: Sequence[str] | None = None,
+    seed: int = 0,
+    confidence: float = 0.95,
+    **solver: Any,
+) -> xr.Dataset:
+    """Run each scenario and a baseline on the same draws, and summarise their paired differences.
+
+    Args:
+        scenarios: by name, the changes that each makes: a `Step`, `Ramp` or `Table`, or a value for the whole run.
+        times: infections are counted from the first; the last is the horizon, at which R0 is frozen.
+        baseline: the changes that the baseline makes, if any. The scenarios do not inherit them.
+        space, n: a Latin hypercube, of 1,000 draws by default.
+        parameters: changes to the defaults. A batch, such as a posterior's draws, serves as the draws.
+        outputs: states and outputs to compare over time; by default "prevalence", or else the infected states.
+
+    Returns a Dataset with dims (`scenario`, `statistic`, `time`); the first scenario is "baseline". It holds
+    `infections`, `averted`, `averted_share`, each output, `R0`, `probability` (that R0 < 1), and `<name>.difference`
+    from the baseline for the last three. A draw that fails in any scenario is left out of all, with a warning.
+    """
+    comparison = Comparison.read(model, times, outputs, read_options(solver), confidence)
+    draws = read_draws(model, space, n, parameters, seed, USUAL_DRAWS)
+    return comparison.run(read_arms(draws, scenarios, baseline), draws, seed)
+
+
+def read_arms(draws: Inputs, scenarios: Any, baseline: Any = None) -> dict[str, Inputs]:
+    """The model and checked inputs of the baseline and of each scenario."""
+    if not isinstance(scenarios, Mapping) or not 0 < len(scenarios) <= MAX_SCENARIOS:
+        raise InputError(
+            f"scenarios must map 1 to {MAX_SCENARIOS} names to their changes, such as "
+            f"{{'exchange': dict(needle_exchange=hj.Step(5, to=100))}}, not {scenarios!r:.80}"
+        )
+    for name, changes in scenarios.items():
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"each scenario needs a name in text, not {name!r}")
+        if name == BASELINE:
+            raise InputError(f"the name {BASELINE!r} is taken; rename that scenario, or give its changes as baseline=")
+        if not isinstance(changes, Mapping):
+            raise InputError(f"the scenario {name!r} must map parameters to values or schedules, not {changes!r:.80}")
+    arms = {}
+    for name, changes in {BASELINE: baseline, **scenarios}.items():
+        with _in_scenario(name):
+            arms[name] = read_arm(draws, as_mapping(changes))
+    return arms
+
+
+def read_arm(draws: Inputs, changes: Mapping[str, Any]) -> Inputs:
+    courses = {key: change for key, change in changes.items() if _is_schedule(change)}
+    values = read_inputs(draws.model, {key: changes[key] for key in changes if key not in courses}, constrained=False)
+    for key in values.varied:
+        raise InputError(f"{key!r} has several values; a scenario sets one, and space= or parameters= gives the draws")
+    model, settings = schedule_as_parameters(draws.model, courses)
+    return read_inputs(model, with_changes(draws, model, values.fixed | settings).changes)
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """What to compare between arms, checked."""
+
+    model: Model
+    times: np.ndarray
+    outputs: tuple[str, ...]
+    options: Options
+    confidence: float
+
+    @classmethod
+    def read(cls, model: Model, times: Any, outputs: Any, options: Options, confidence: Any) -> "Comparison":
+        read_inputs(model, constrained=False)
+        require_incidence(model)
+        request.require_times(times, ("infections",))
+        if len(times := request.read_times(times)) < 2:
+            raise InputError("infections are counted from the first of the times to the last; give times=[start, end]")
+        if outputs is None:
+            usual = ["prevalence"] if "prevalence" in model.shapes else model.infected
+            names = tuple(name for name in usual if name not in (*_OWN_NAMES, *model.parameters))
+        else:
+            names = tuple(name for name in request.read_outputs(model, outputs) if name != "R0")
+        for name in names:
+            if name in _OWN_NAMES:
+                raise InputError(f"the comparison uses the name {name!r}; rename it in the model, or leave it out")
+            if name not in model.shapes:
+                raise InputError(f"{name!r} is not compared; outputs lists states and outputs that change over time")
+        return cls(model, times, names, options, intervals.read_probability("confidence", confidence))
+
+    def runner(self, model: Model) -> Runner:
+        return Runner(counting(model), self.times, None, (COUNT, *self.outputs), self.options)
+
+    def check(self, arms: Mapping[str, Inputs], size: int) -> None:
+        """Refuse, before any run, what a later scenario would be refused for."""
+        self.runner(self.model).require_memory(size * (len(arms) + 4))
+        for name, arm in arms.items():
+            with _in_scenario(name):
+                request.check_start(request.start_time(self.times, arm.changes), self.times)
+
+    def run(self, arms: Mapping[str, Inputs], draws: Inputs, seed: int) -> xr.Dataset:
+        size = draws.size or 1
+        self.check(arms, size)
+        with_r0, runs = self._has_r0(arms), {}
+        with progress("Scenarios", len(arms)) as advance:
+            for name, arm in arms.items():
+                runs[name] = self._run_arm(arm, size, with_r0)
+                advance(1)
+        status = np.stack([part.status for part in runs.values()])
+        usable = ~status.any(axis=0)
+        for name, part in runs.items():
+            if failures := results.describe_failures(part.status, draws.varied):
+                warn(f"In {name!r}, {failures} Every scenario is summarised on the {usable.sum():,} draws left.")
+        variables = self._summaries(list(runs.values()), usable, draws.size is not None)
+        sample, rows = (("sample",), slice(None)) if draws.size else ((), 0)
+        if draws.size:
+            totals = np.stack([part.values[COUNT][:, -1] for part in runs.values()])
+            variables["infections.draws"] = xr.Variable(("scenario", "sample"), totals, self._count_unit())
+            if with_r0:
+                r0 = np.stack([part.values["R0"] for part in runs.values()])
+                variables["R0.draws"] = xr.Variable(("scenario", "sample"), r0)
+        variables["status"] = xr.Variable(("scenario", *sample), status[:, rows])
+        coordinates = dict(scenario=list(arms), statistic=list(intervals.STATISTICS))
+        varied = {key: value for key, value in results.varied_coordinates(draws).items() if key not in variables}
+        attributes = results.attributes(self.options, provenance(list(runs.values()), {}, status), seed)
+        counts = dict(draws=size, failed=int(size - usable.sum()), confidence=self.confidence)
+        return xr.Dataset(
+            variables,
+            coordinates | results.time_coordinate(self.runner(self.model)) | varied,
+            dict(model=self.model.name, **attributes, **counts),
+        )
+
+    def _has_r0(self, arms: Mapping[str, Inputs]) -> bool:
+        if not has_r0(self.model):
+            return False
+        try:
+            for arm in arms.values():
+                quantities.check(frozen(arm.model, self.times[-1]), ("R0",))
+        except InputError as error:
+            warn(f"R0 is left out of the comparison: {error}")
+            return False
+        return True
+
+    def _run_arm(self, arm: Inputs, size: int, with_r0: bool) -> Runs:
+        runner = self.runner(arm.model)
+        runs = runner.run(dataclasses.replace(arm, model=runner.model))
+        values, status = runs.values | {COUNT: runs.values[COUNT] - runs.values[COUNT][:, :1]}, runs.status
+        if with_r0:
+            at_horizon = dataclasses.replace(arm, model=frozen(arm.model, self.times[-1]))
+            r0 = quantities.evaluate(at_horizon, ("R0",), self.options)
+            values, status = values | r0.values, np.where(status != 0, status, r0.status)
+        finite = np.all([np.isfinite(value).reshape(len(value), -1).all(axis=1) for value in values.values()], axis=0)
+        status = np.where((status == 0) & ~finite, Status.NOT_FINITE, status).astype(np.int8)
+        # A scenario that sets all that the draws vary runs once.
+        values = {name: np.broadcast_to(value, (size, *value.shape[1:])) for name, value in values.items()}
+        return dataclasses.replace(runs, values=values, status=np.broadcast_to(status, size))
+
+    def _summaries(self, runs: list[Runs], usable: np.ndarray, uncertain: bool) -> dict[str, xr.Variable]:
+        runner, rows = self.runner(self.model), dict[str, list[np.ndarray]]()
+        reference = {name: value[usable] for name, value in runs[0].values.items()}
+        for part in runs:
+            values = {name: value[usable] for name, value in part.values.items()}
+            averted = reference[COUNT] - values[COUNT]
+            averted_share = np.where(averted == 0, 0.0, averted / np.where(reference[COUNT], reference[COUNT], np.nan))
+            paired = dict(infections=values.pop(COUNT), averted=averted, averted_share=averted_share)
+            for name, value in values.items():
+                paired |= {name: value, f"{name}.difference": value - reference[name]}
+            found = {name: intervals.spread(value, self.confidence, uncertain) for name, value in paired.items()}
+            if "R0" in values:
+                under, usually = values["R0"] < 1, reference["R0"] < 1
+                found["probability"] = intervals.share(under, self.confidence, uncertain)
+                found["probability.difference"] = intervals.share_difference(
+                    under, usually, self.confidence, uncertain and part is not runs[0]
+                )
+            for name, statistics in found.items():
+                rows.setdefault(name, []).append(statistics)
+
+        def variable(name: str) -> xr.Variable:
+            source = name.removesuffix(".difference")
+            if source in self.outputs:
+                dims, unit = runner.dims(source), results.unit_attributes(self.model, source)
+            else:
+                dims = () if source in ("R0", "probability") else ("time",)
+                unit = self._count_unit() if source in ("infections", "averted") else {}
+            return xr.Variable(("scenario", "statistic", *dims), np.stack(rows[name]), unit)
+
+        return {name: variable(name) for name in rows}
+
+    def _count_unit(self) -> dict[str, str]:
+        unit = infection_unit(self.model)
+        return dict(units=unit) if unit else {}
+
+
+def infection_unit(model: Model) -> str:
+    """The unit of incidence without its time, if the model gives it in that form."""
+    unit, per_time = model.units.get("incidence", ""), f" per {model.time_unit}"
+    return unit.removesuffix(per_time) if unit.endswith(per_time) else ""
+
+
+def _is_schedule(change: Any) -> bool:
+    return any(isinstance(item, Course) for item in (change if isinstance(change, list | tuple) else [change]))
+
+
+@contextlib.contextmanager
+def _in_scenario(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"in {'the baseline' if name == BASELINE else f'the scenario {name!r}'}: {error}") from None
