@@ -113,7 +113,7 @@ def test_the_starter_runs_as_it_is_and_overwrites_nothing(tmp_path):
     text = (folder / "study.toml").read_text("utf-8")
     head, mark, optional = text.partition("# [sobol]")
     (folder / "study.toml").write_text(edited := head + ("\n" + mark + optional).replace("\n# ", "\n"), "utf-8")
-    assert len(read_study(folder / "study.toml").tables) == len(sections) + 3
+    assert len(read_study(folder / "study.toml").tables) == 7
     assert main(["new", str(folder)]) == 2
     assert (folder / "study.toml").read_text("utf-8") == edited
 
