@@ -83,7 +83,7 @@ def test_failed_runs_are_counted_and_poison_nothing():
 def test_a_cell_with_no_values_is_nan():
     summary = hj.summarise(as_runs(np.full((10, 1), np.nan)), thresholds=dict(x=0))
     assert summary.x.sel(statistic="count") == 0
-    assert summary.drop_sel(statistic="count").isnull().all().to_array().all()
+    assert summary.drop_sel(statistic="count").isnull().all().to_dataarray().all()
 
 
 @pytest.mark.parametrize(
