@@ -81,7 +81,7 @@ def traced(model: Model, changes: Mapping[str, Any], wanted: tuple[str, ...]) ->
     kinds = ((count,), float), ((), bool), ((), np.int8), ((count, count), float), ((count,), bool)
     found = jax.pure_callback(
         on_host,
-        Endemic(*(jax.ShapeDtypeStruct(*kind) for kind in kinds)),
+        Endemic._make(jax.ShapeDtypeStruct(*kind) for kind in kinds),
         jax.lax.stop_gradient(changes),
         vmap_method="broadcast_all",
     )

@@ -126,7 +126,7 @@ def spectrum(search: Search, y: np.ndarray) -> Spectrum:
 def describe(search: Search, y: np.ndarray, dim: str) -> dict[str, xr.Variable]:
     """The variables of a result about the equilibria `y`, one for each sample of `search`."""
     model, found = search.flat.model, spectrum(search, y)
-    disease_free = ~y[:, search.infected].any(axis=1) & bool(model.infected)
+    disease_free = (y[:, search.infected].sum(axis=1) == 0) & bool(model.infected)
     if search.laws:
         still = disease_free[:, None] & (search.flat.at(y)["/rates"] == 0)
         y = np.where(search.laws.accumulates & ~still, np.nan, y)

@@ -147,11 +147,12 @@ def check_convergence(
     last = distance[:, -_TIMES // 10 :].max(axis=1)
     converged, persisted = last <= tolerance, _persisted(flat, y, options)
     worst, subject = int(np.argmax(np.nan_to_num(last, nan=np.inf))), "infection" if model.infected else "every state"
-    verdict = (
-        f"{converged.sum():,} of {n:,} runs come within {tolerance:g} of the equilibrium by time {end:g}"
-        if not np.isnan(target).all()
-        else "No equilibrium is stable"
-    ) + f", and {subject} persists in {persisted.sum():,} of {n:,} runs. {NOT_PROOF}"
+    verdict = f"{converged.sum():,} of {n:,} runs come within {tolerance:g} of the equilibrium"
+    verdict += f" by {model.time_unit or 'time'} {times[-1]:,g}"
+    if closing := np.sum(~converged & (distance[:, -1] < 0.99 * distance[:, -_TIMES // 4])):
+        verdict += f" ({closing:,} more are still closing in, and may only need a later end)"
+    verdict = "No equilibrium is stable" if np.isnan(target).all() else verdict
+    verdict += f", and {subject} persists in {persisted.sum():,} of {n:,} runs. {NOT_PROOF}"
     floor = np.fmin.reduce(y[:, _TIMES // 2 :], axis=(0, 1))
     variables = joined(
         labelled(model, by_state(model, starts[worst])),

@@ -4,7 +4,7 @@ Such arrays have the samples as their last axis. For SIMD code that axis has len
 """
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,26 +52,34 @@ def every(truths: np.ndarray) -> Any:
 class Loop:
     """Sets `state` to `first`, then to `following` while `going` holds. A lane that has stopped keeps its state.
 
-    `inputs` come from `input_nodes`, and `state` from `Loop.state`.
+    `inputs` come from `input_nodes`, and `state` from `Loop.state`. Only the `kept` parts are returned.
     """
 
     def __init__(
-        self, inputs: Mapping[str, Any], shared: frozenset[str], state: Any, first: Any, following: Any, going: Node
+        self,
+        inputs: Mapping[str, Any],
+        shared: frozenset[str],
+        state: Any,
+        first: Any,
+        following: Any,
+        going: Node,
+        kept: Collection[str] | None = None,
     ) -> None:
         graph, module, width, leaves = going.graph, Module(), vector_width(), flatten(state)
-        kept = [graph.where(going, new, old) for new, old in zip(flatten(following), leaves, strict=True)]
-        first, kept = substitute(flatten(first), {}, expand), substitute(kept, {}, expand)
-        if count_operations([*first, *kept]) > _MAX_OPERATIONS:
+        held = [graph.where(going, new, old) for new, old in zip(flatten(following), leaves, strict=True)]
+        first, held = substitute(flatten(first), {}, expand), substitute(held, {}, expand)
+        if count_operations([*first, *held]) > _MAX_OPERATIONS:
             raise Unsupported(f"it unrolls to more than {_MAX_OPERATIONS:,} operations")
-        self.shapes = {name: state[name].shape[:-1] for name in sorted(state)}
-        self.shared, self.width, self.rows = shared, width, len(leaves)
+        self.shapes = {name: state[name].shape[:-1] for name in sorted(kept or state)}
+        results = flatten({name: state[name] for name in self.shapes})
+        self.shared, self.width, self.rows, self.leaves = shared, width, len(results), len(leaves)
         pointers = "ptr noalias %input, ptr noalias %shared, ptr noalias %state"
         memory = dict(
             input=Memory("%input", width, invariant=True),
             shared=Memory("%shared", 1, uniform=True, invariant=True),
             state=Memory("%state", width),
         )
-        for name, values in (("first", first), ("following", kept)):
+        for name, values in (("first", first), ("following", held)):
             with module.function(name, pointers, width) as writer:
                 writer.memory |= memory
                 writer.assign(zip(leaves, values, strict=True))
@@ -84,7 +92,7 @@ class Loop:
             with writer.when(writer.integer("icmp ne", writer.call("first", pointers), 0)), writer.repeat() as label:
                 writer.leave_if(writer.integer("icmp eq", writer.call("following", pointers), 0), label)
             writer.memory |= dict(state=memory["state"], out=Memory(writer.offset("%out", sample), "%pitch"))
-            writer.assign((graph.leaf("out", row), leaf) for row, leaf in enumerate(leaves))
+            writer.assign((graph.leaf("out", row), leaf) for row, leaf in enumerate(results))
         self.code = compile_module(str(module))
 
     @staticmethod
@@ -98,7 +106,8 @@ class Loop:
 
     def run(self, inputs: Mapping[str, np.ndarray], size: int) -> dict[str, np.ndarray]:
         """The last state of each sample. Here, as in `inputs`, the samples are the leading axis."""
-        columns, out = column_table(inputs, self.shared), np.empty((self.rows, size + -size % self.width))
-        work = aligned(len(columns), self.width), shared_vector(inputs, self.shared), aligned(self.rows, self.width)
+        # The spare vector keeps the rows from lying a power of two apart, which is slow in a cache.
+        columns, out = column_table(inputs, self.shared), np.empty((self.rows, size + -size % self.width + self.width))
+        work = aligned(len(columns), self.width), shared_vector(inputs, self.shared), aligned(self.leaves, self.width)
         self.code.call("run", *work, out, columns, out.shape[1], size)
         return unflatten(out[:, :size], self.shapes)

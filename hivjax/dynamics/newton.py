@@ -9,17 +9,11 @@ from typing import Any
 import numpy as np
 
 from hivjax.dynamics.conservation import Laws
-from hivjax.dynamics.flat import FlatModel, infected_mask, vector_rates
+from hivjax.dynamics.flat import FlatModel, infected_mask
 from hivjax.dynamics.lanes import Loop, as_lanes, every, least, where
+from hivjax.dynamics.model_loops import Unrolled, run_loop
 from hivjax.dynamics.small_matrices import solve
 from hivjax.engine.problem import Arrays
-from hivjax.engine.scalar.derivative import jacobian
-from hivjax.engine.scalar.equations import flatten, input_nodes, remembered
-from hivjax.engine.scalar.graph import Graph, Unsupported
-from hivjax.engine.scalar.unroll import unroll
-from hivjax.engine.simd.machine import COMPILING, vector_width
-from hivjax.inputs import bind
-from hivjax.model import cached
 
 _MAX_STEPS = 64
 _PATIENT_STEPS = 48
@@ -35,8 +29,7 @@ _CONVERGED = -1.0  # in place of the count of steps; a failure uses them all up
 def find_roots(flat: FlatModel, starts: np.ndarray, size: np.ndarray, laws: Laws | None) -> np.ndarray:
     """The root that each sample reaches from its start, or NaN. `size` is that of its whole population."""
     given = {"/y": starts, "/size": size} | ({"/weights": laws.weights, "/totals": laws.totals} if laws else {})
-    loop = _compiled(flat, given)
-    last = loop.run(flat.arrays | given, len(starts)) if loop else _under_numpy(flat, given)
+    last = run_loop(_as_loop, flat, given) or _under_numpy(flat, given)
     last["y"].T[:, last["steps"] != _CONVERGED] = np.nan
     return last["y"]
 
@@ -94,29 +87,9 @@ def _under_numpy(flat: FlatModel, given: Arrays) -> Arrays:
     return dict(y=state["y"].T, steps=state["steps"])
 
 
-def _compiled(flat: FlatModel, given: Arrays) -> Loop | None:
-    """The whole iteration as SIMD code, if the model's own SIMD code agreed with JAX."""
-    model = flat.model
-
-    def build() -> Loop:
-        graph, count = Graph(), given["/y"].shape[1]
-        examples = {name: value if name in flat.shared else value[0] for name, value in (flat.arrays | given).items()}
-        inputs, state = input_nodes(graph, examples, flat.shared), Loop.state(graph, y=(count,), steps=())
-        y, own = np.asarray(state["y"])[:, 0], {name: inputs[name] for name in flat.arrays}
-        rates = flatten(unroll(graph, lambda y, own: vector_rates(model, y, bind(model, own)), y, own))
-        slopes = np.full((count, count), graph.constant(0))
-        for place, entry in jacobian(rates, list(y)).items():
-            slopes[place] = entry
-        fixed = {name: as_lanes(inputs[name]) for name in given}
-        following = _step(state, as_lanes(rates), as_lanes(slopes), fixed, infected_mask(model))
-        first = dict(y=fixed["/y"], steps=as_lanes(graph.constant(0)))
-        return Loop(inputs, flat.shared, state, first, following, _going(state)[0])
-
-    if not flat.unrolls():
-        return None
-    key = (frozenset(flat.arrays), flat.shared, frozenset(given), vector_width())
-    try:
-        with COMPILING:
-            return remembered(cached(model, "newton", dict), key, build)
-    except Unsupported:
-        return None
+def _as_loop(unrolled: Unrolled) -> Loop:
+    given, graph = unrolled.given, unrolled.graph
+    state = Loop.state(graph, y=(len(given["/y"]),), steps=())
+    following = _step(state, *unrolled.linearised(state["y"]), given, infected_mask(unrolled.model))
+    first = dict(y=given["/y"], steps=as_lanes(graph.constant(0)))
+    return Loop(unrolled.inputs, unrolled.shared, state, first, following, _going(state)[0])

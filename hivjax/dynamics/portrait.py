@@ -57,9 +57,10 @@ def portrait(
         starts = box.sample(n, random, uniform=True)
     else:
         corners = np.concatenate([own, rests])
-        starts = random.dirichlet(np.full(len(corners), 0.7), n) @ corners
+        starts = random.dirichlet(np.full(len(corners), 0.5), n) @ corners
         # Mixtures keep every conserved total, and lowering a state would not.
-        starts *= 1.0 if search.laws and search.laws.totals.any() else random.uniform(0.05, 1, starts.shape)
+        if not (search.laws and search.laws.totals.any()):
+            starts *= np.minimum(random.uniform(0.05, 2, starts.shape), 1)
     runs = run_from(inputs, starts, end * _TIMES, tuple(dict(axes)), options)
     if runs.status.any():
         warn(f"{np.count_nonzero(runs.status):,} of {n:,} runs of the phase portrait failed and are not drawn")
@@ -77,5 +78,5 @@ def read_axis(model: Model, key: Any) -> tuple[str, tuple[int, ...]]:
     return name, index
 
 
-def _element(values: np.ndarray, index: tuple[int, ...]) -> np.ndarray:
+def _element(values: Any, index: tuple[int, ...]) -> np.ndarray:
     return values[(..., *index)]

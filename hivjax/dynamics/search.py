@@ -8,8 +8,10 @@ import numpy as np
 
 from hivjax.dynamics.conservation import Laws, find_laws, generic_points, may_have_laws
 from hivjax.dynamics.flat import FlatModel, infected_mask, state_count
+from hivjax.dynamics.lanes import Loop
+from hivjax.dynamics.model_loops import Unrolled, run_loop
 from hivjax.dynamics.newton import find_roots
-from hivjax.dynamics.small_matrices import ROUND_OFF, grows_slower_than
+from hivjax.dynamics.small_matrices import ROUND_OFF, SHRINKING, grows_slower_than, stability_loop
 from hivjax.engine.binding import problem_for
 from hivjax.engine.integrate import integrate
 from hivjax.engine.options import Options
@@ -21,7 +23,7 @@ EVERY_LEVEL = 2.0 ** np.arange(-20, 36)  # of infection, as multiples of the pop
 SAME_ROOT = 1e-6  # relative, in every state
 
 _RAY = np.concatenate([np.linspace(0.95, 0.3, 14), np.geomspace(0.25, 1e-4, 18)])
-_MANY = 2048  # samples, enough to be worth a call for each start
+_MANY = 2048  # samples, enough to be worth a call for each start, and a kernel for stability
 _FOR_EVER = 1e9
 _SETTLING_STEPS = 3000
 
@@ -121,7 +123,12 @@ class Search:
         return self.laws.restrict(jacobian) if self.laws else jacobian
 
     def stable(self, y: np.ndarray, share: float = -ROUND_OFF) -> np.ndarray:
-        return grows_slower_than(self.jacobian(y), share, self.flat.options)
+        """Whether every real part is under `share` of the largest eigenvalue's size. False where `y` is NaN."""
+        last = run_loop(_stability, self.flat, {"/y": y}) if len(self) >= _MANY and not self.laws else None
+        stable = last["norm"] < SHRINKING if last else np.zeros(len(self), bool)
+        if (rows := np.flatnonzero(~stable & ~np.isnan(y[:, 0]))).size:
+            stable[rows] = grows_slower_than(self.select(rows).jacobian(y[rows]), share, self.flat.options)
+        return stable
 
     def attainable(self, y: np.ndarray) -> np.ndarray:
         """False if infection could grow to `y` only past a point where new infections are negative.
@@ -136,13 +143,18 @@ class Search:
         return lowest >= 0
 
 
+def _stability(unrolled: Unrolled) -> Loop:
+    jacobian = unrolled.linearised(unrolled.given["/y"])[1]
+    return stability_loop(unrolled.graph, unrolled.inputs, jacobian, unrolled.shared)
+
+
 def searches(flat: FlatModel) -> Iterator[tuple[np.ndarray, Search]]:
     """The samples in at most two groups, each with its rows."""
     whole = Search.without_laws(flat)
     start, lawful = whole.start, may_have_laws(flat, whole.start)
     if (suspects := np.flatnonzero(lawful)).size:
         laws = find_laws(flat.select(suspects), start[suspects])
-        lawful[suspects] = confirmed = laws.pinned.any(axis=1)
+        lawful[suspects] = confirmed = laws.pinned.sum(axis=1) > 0
         if (rows := suspects[confirmed]).size:
             laws = laws.select(confirmed)
             size = np.maximum(np.abs(start[rows] * ~laws.accumulates).sum(axis=1), 1.0)

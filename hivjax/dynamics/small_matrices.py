@@ -16,7 +16,7 @@ ROUND_OFF = 2e-13  # a real part under this share of the largest eigenvalue coun
 
 _WORTH_COMPILING = 256  # matrices
 _MAX_SQUARINGS = 24
-_SHRINKING = 0.8  # for the squared Frobenius norm
+SHRINKING = 0.8  # for the squared Frobenius norm
 _REGULAR_PIVOT = 1e-7
 
 
@@ -56,7 +56,7 @@ def grows_slower_than(matrices: np.ndarray, share: float, options: Options) -> n
     if _worth_compiling(matrices, options):
         with COMPILING:
             loop = _cayley_powers(matrices.shape[1])
-        below = loop.run(dict(matrix=matrices), len(matrices))["norm"] < _SHRINKING
+        below = loop.run(dict(matrix=matrices), len(matrices))["norm"] < SHRINKING
     values = eigenvalues(matrices[~below])
     below[~below] = (np.less if share < 0 else np.less_equal)(values[:, 0].real, share * np.abs(values).max(axis=1))
     return below
@@ -100,8 +100,12 @@ def _least_pivot(size: int) -> Loop:
 
 @functools.cache
 def _cayley_powers(size: int) -> Loop:
+    return stability_loop(*_matrix_input(size), frozenset())
+
+
+def stability_loop(graph: Graph, inputs: dict[str, np.ndarray], matrix: np.ndarray, shared: frozenset[str]) -> Loop:
     """J is stable if and only if the powers of (σ − J)⁻¹(σ + J) vanish, which one of norm under 1 proves."""
-    graph, inputs, matrix = _matrix_input(size)
+    size = len(matrix)
     rates = abs(matrix[range(size), range(size)])
     # A shift between the slowest and the fastest rate lets the powers shrink soonest.
     total, shift = rates.sum(axis=0), np.zeros(matrix.shape, object)
@@ -111,5 +115,5 @@ def _cayley_powers(size: int) -> Loop:
     square = (state["power"][:, :, None] * state["power"]).sum(axis=1)
     following = dict(power=square, norm=(square * square).sum(axis=(0, 1)), count=state["count"] + 1)
     # Once the powers have grown large, round-off in their squares could pass for decay.
-    going = (state["norm"] >= _SHRINKING) & (state["norm"] < 1e8) & (state["count"] <= _MAX_SQUARINGS)
-    return Loop(inputs, frozenset(), state, first, following, going[0])
+    going = (state["norm"] >= SHRINKING) & (state["norm"] < 1e8) & (state["count"] <= _MAX_SQUARINGS)
+    return Loop(inputs, shared, state, first, following, going[0], kept=("norm",))

@@ -26,7 +26,7 @@ def equilibria(result: xr.Dataset, output: str | None = None) -> style.Figure:
     figure, (left, right) = style.panels(2, height=3.2, grid=None)
     handles = []
     for i, (stable, values) in enumerate(zip(result["stable"].values, result["eigenvalues"].values, strict=True)):
-        look = _marker(stable, style.colour(i)) | dict(marker=_MARKERS[i % len(_MARKERS)])
+        look: Any = _marker(stable, style.colour(i)) | dict(marker=_MARKERS[i % len(_MARKERS)])
         kind = "disease-free, " if result["disease_free"][i] else ""
         handles += left.plot(i, amount[i], label=f"{i}: {kind}{'stable' if stable else 'not stable'}", **look)
         right.plot(values.real, values.imag, **look | dict(markersize=6, alpha=0.85))
@@ -70,7 +70,7 @@ def bifurcation(result: xr.Dataset, output: str | None = None) -> style.Figure:
     if folds.any():
         handles += axes.plot(values[folds], amount[folds], label="fold", **_marker(True, style.INK))
     for value, direction in zip(result["critical_value"].values, result["direction"].values, strict=True):
-        look = dict(color=style.GREY, linestyle=":", linewidth=1.2)
+        look: Any = dict(color=style.GREY, linestyle=":", linewidth=1.2)
         handles.append(axes.axvline(value, label=f"R0 = 1 at {value:.4g} ({direction})", **look))
     axes.set(xlabel=style.label_of(parameter), ylabel=label)
     style.legend(axes, handles)
@@ -93,7 +93,7 @@ def phase_portrait(
     """`n` runs to the time `end` in the plane of two states or outputs, with the equilibria.
 
     The runs start in `region`, cut by `where`, as in `hj.check_convergence`. Without a region, they start at random
-    mixtures of the model's own start and its equilibria, with each state then lowered at random.
+    mixtures of the model's own start and its equilibria, with some states then lowered at random.
     """
     paths, points = portrait(model, (x, y), parameters, end=end, region=region, where=where, n=n, seed=seed, **solver)
     figure, axes = style.figure(height=4.2, grid=None)

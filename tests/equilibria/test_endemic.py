@@ -86,6 +86,11 @@ def test_a_limit_cycle_gives_nan_and_a_status():
     np.testing.assert_allclose(found, [0, 1, np.nan])
 
 
+def test_several_stable_states_cannot_be_ranked_without_infected_states():
+    with pytest.raises(hj.InputError, match="several stable equilibria"):
+        endemic_value(TWO_LEVELS.replace(infected=None), "I", {})
+
+
 def test_a_counter_has_no_endemic_value():
     with pytest.raises(hj.InputError, match="only accumulates"):
         endemic_value(SIRS, "cases", {})

@@ -76,6 +76,7 @@ def test_a_slow_decline_is_not_persistence():
     result = hj.check_convergence(WINDARTO, SQUARE, dict(transmission=0.01), end=100, n=64)
     assert not result["converges"]
     assert not result["persists"]
+    assert "still closing in" in result.attrs["verdict"]
 
 
 def test_bistability_refutes_global_stability():

@@ -4,7 +4,7 @@ import hivjax as hj
 from hivjax.study.reading import read_study
 from hivjax.study.running import run_analyses
 
-MODEL = '[model]\nname = "greenhalgh_hay"\n[time]\nend = 300\nstep = 100\n'
+MODEL = '[model]\nname = "greenhalgh_hay"\n'
 SQUARE = "region = { infected = [0, 1], needles = [0, 1] }"
 TABLES = f"""
 [equilibria]

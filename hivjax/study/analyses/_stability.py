@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hivjax.dynamics.equilibria import read_single
+from hivjax.dynamics.equilibria import equilibria, read_single
 from hivjax.dynamics.flat import FlatModel
 from hivjax.dynamics.region import read_region
 from hivjax.engine.options import Options
+from hivjax.errors import InputError
 from hivjax.inputs import bind
 from hivjax.study.schema import Pair, Seeded
 from hivjax.study.study import Study, key, solver_options
@@ -44,14 +45,20 @@ def region_arguments(study: Study, table: Any, *without: str) -> dict[str, Any]:
         return study.arguments(table, *without) | (dict(where=study.function(table.where)) if table.where else {})
 
 
-def end_of(study: Study, table: Any) -> float:
-    """The table's own `end`, or else the length of [time]."""
-    return table.end or float(np.ptp(study.require_times()))
+def end_of(study: Study, table: Any, spans: float) -> float:
+    """The table's own `end`, or else `spans` times the slowest time scale on which runs reach or leave an equilibrium."""
+    if table.end:
+        return table.end
+    found = equilibria(study.model, study.parameters_for(table))
+    rates = np.abs(found["growth_rate"].values)
+    if not (rates := rates[rates > 1e-10 * np.abs(found["eigenvalues"]).max().item()]).size:
+        raise InputError("no equilibrium has a time scale to go by; give `end`, the length of each run")
+    return float(f"{spans / rates.min():.2g}")
 
 
 def as_frame(result: xr.Dataset, dim: str) -> pd.DataFrame:
     """One row for each place along `dim`, and one column for each real scalar or element of an array."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name in (*result.coords, *result.data_vars):
         if (variable := result[name]).dims[:1] == (dim,) and variable.dtype.kind != "c" and "time" not in variable.dims:
             flat = variable.values.reshape(len(variable), int(np.prod(variable.shape[1:])))

@@ -47,7 +47,7 @@ def run(study: Study, table: Table) -> Section:
         section.methods += " The direction at R0 = 1 follows from the coefficients of Castillo-Chavez and Song (2004)."
         section.citations.append(
             "Castillo-Chavez C, Song B (2004). Dynamical models of tuberculosis and their applications. "
-            "Math Biosci Eng 1:361-404."
+            "Mathematical Biosciences and Engineering 1:361–404."
         )
         section.add_table("crossings", crossings, "The bifurcation at each value where R0 = 1.")
     section.add_table("branches", branches, "The points of each branch.", shown=False)

@@ -18,23 +18,17 @@ class Table(Solver, InRegion):
     n: Annotated[Count, Field(le=100_000)] = 256
 
 
-def check(study: Study, table: Table) -> None:
-    end_of(study, table)
-    check_region(study, table)
+check = check_region
 
 
 def run(study: Study, table: Table) -> Section:
     from hivjax.plots import stability as plots
 
-    result = check_convergence(study.model, end=end_of(study, table), **region_arguments(study, table, "end"))
+    result = check_convergence(study.model, end=end_of(study, table, spans=30), **region_arguments(study, table, "end"))
     results = dict(evidence=result.drop_dims(["sample", "time"]))
     section = Section(
         "Evidence on convergence and persistence", [result.attrs["verdict"]], result=result, results=results
     )
-    if not result["converges"]:
-        section.notes.append(
-            "A run that has not converged may only need longer: see whether its distance is still falling."
-        )
     section.methods = (
         f"We ran the model from {table.n:,} random starts to check convergence and persistence, "
         "which is numerical evidence and not proof."

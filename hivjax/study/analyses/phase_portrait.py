@@ -27,14 +27,15 @@ def check(study: Study, table: Table) -> None:
             read_axis(study.model, getattr(table, axis))
     if table.where and table.region is None:
         raise InputError("where: it cuts a region; add region too")
-    end_of(study, table)
     check_region(study, table)
 
 
 def run(study: Study, table: Table) -> Section:
     from hivjax.plots import stability as plots
 
-    figure = plots.phase_portrait(study.model, end=end_of(study, table), **region_arguments(study, table, "end"))
+    figure = plots.phase_portrait(
+        study.model, end=end_of(study, table, spans=10), **region_arguments(study, table, "end")
+    )
     section = Section("Phase portrait")
     caption = f"{table.n:,} runs in the plane of {table.x} and {table.y}, with the equilibria."
     if len(study.model.states) > 2:
