@@ -30,7 +30,7 @@ class Fit:
     Attributes:
         best: the fitted value of each name in the space.
         loss: the loss there, summed over the series. For a likelihood it is the negative log-likelihood.
-        losses: the name of each series' loss.
+        losses, units: the name of each series' loss, and its unit where the model gives it.
         nuisance: the fitted "scale.<series>" and "noise.<series>".
         parameters: `best` with the fixed parameters and the start time, ready for `hj.simulate`.
         reached, failed: how many starts came to the best loss, and how many could not be run.
@@ -50,6 +50,12 @@ class Fit:
         self.model, self.origin = unknowns.model, clock.origin if clock else None
         self.is_likelihood = objective.is_likelihood
         self.losses = {target.name: target.loss_name for target in objective.targets}
+        self.units = {
+            target.name: ""
+            if target.is_integrated or target.observed.scale is not None
+            else self.model.units.get(target.output, "")
+            for target in objective.targets
+        }
         self.loss = float(found.loss[winner])
         estimates = dict(zip(unknowns.names, self._values.tolist(), strict=True))
         self.best = {key: estimates.pop(key) for key in unknowns.keys}
@@ -103,13 +109,24 @@ class Fit:
         return flat_directions(self._objective, self._values, self._measure)
 
     @functools.cached_property
-    def notes(self) -> list[str]:
-        """Plain sentences on what to be wary of."""
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the best fit or its intervals."""
         objective, notes = self._objective, []
         if not self._converged:
             notes.append("The best start was still improving when the search stopped.")
         if self.reached == 1 < len(self._starts):
             notes.append("Only one start reached the best loss, so a better fit may exist; use more starts.")
+        if objective.noise_ranges and objective.row_count < _ROWS_PER_UNKNOWN * self._values.size:
+            notes.append(
+                f"With {objective.row_count} rows of data for {self._values.size} unknowns the noise is "
+                "underestimated, so profile intervals are too narrow."
+            )
+        return notes
+
+    @functools.cached_property
+    def notes(self) -> list[str]:
+        """Plain sentences on the bounds and constraints that the fit meets, and on its flat directions."""
+        objective, notes = self._objective, []
         if self.on_bound:
             listed = ", ".join(f"{name} ({side})" for name, side in self.on_bound.items())
             notes.append(f"Estimates on a bound, which the bound sets and not the data: {listed}.")
@@ -118,11 +135,6 @@ class Fit:
             labels = dict.fromkeys(np.array(objective.unknowns.margin_labels())[binding].tolist())
             notes.append(f"The fit lies on the edge of a constraint: {', '.join(labels)}.")
         notes += [f"Not determined by the data: {direction}." for direction in self.flat_directions]
-        if objective.noise_ranges and objective.row_count < _ROWS_PER_UNKNOWN * self._values.size:
-            notes.append(
-                f"With {objective.row_count} rows of data for {self._values.size} unknowns the noise is "
-                "underestimated, so profile intervals are too narrow."
-            )
         return notes
 
     def times(self, dates: Any) -> np.ndarray:
@@ -170,6 +182,7 @@ class Fit:
             f"Fit of {self.model.name}: loss {self.loss:.6g} ({losses}); "
             f"{self.reached} of {len(self._starts)} starts reached it{skipped}",
             *(f"  {name} = {value:.6g}" for name, value in (self.best | self.nuisance).items()),
+            *self.warnings,
             *self.notes,
         ]
         return "\n".join(lines)

@@ -13,8 +13,10 @@ from scipy import special
 from hivjax.calibration.objective import Objective
 from hivjax.calibration.profiled import Coordinate, Derived
 from hivjax.calibration.search import Descent
+from hivjax.calibration.unknowns import SCALE
 from hivjax.errors import warn
 from hivjax.progress import progress
+from hivjax.sweeps.results import unit_attributes
 
 Array = np.ndarray
 
@@ -45,6 +47,7 @@ class Profile:
     open: tuple[bool, bool]
     limited_by: tuple[str, ...]  # other unknowns that are on a bound at an end of the range
     is_log: bool
+    unit: str
 
     @property
     def failed(self) -> Array:
@@ -67,9 +70,9 @@ class Profile:
         sides = " and ".join(side for side, is_open in zip(("below", "above"), self.open, strict=True) if is_open)
         span = f"from {low} to {high}" + (f" and is open {sides}" if sides else "")
         if self.interval is None:
-            found = f"the range with a loss within {100 * NEARLY_AS_GOOD:g} % of the best (no confidence interval) runs"
+            found = f"the range with a loss within {100 * NEARLY_AS_GOOD:g}% of the best (no confidence interval) runs"
         else:
-            found = f"its {100 * self.confidence:g} % profile interval runs"
+            found = f"its {100 * self.confidence:g}% profile interval runs"
         verdict = f"is {self.estimate:.{digits}g}" if self.determined else "is not determined by these data"
         text = f"{self.name} {verdict}: {found} {span}."
         if self.limited_by:
@@ -119,6 +122,7 @@ def trace_profile(objective: Objective, found: Descent, name: str, confidence: f
         open=(low_open, high_open),
         limited_by=tuple(dict.fromkeys(low_limits + high_limits)),
         is_log=quantity.is_log,
+        unit="" if name.startswith(SCALE) else unit_attributes(objective.unknowns.model, name).get("units", ""),
     )
 
 

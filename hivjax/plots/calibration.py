@@ -27,7 +27,7 @@ def fitted(fit: Fit, posterior: Any = None, *, confidence: float = 0.95) -> Figu
     """
     table = _checked(fit).compare(posterior, confidence=confidence)
     drawing, panels = style.panels(len(fit.losses), columns=1)
-    share, handles = f"{100 * confidence:g} %", dict[Any, Any]()
+    share, handles = f"{100 * confidence:g}%", dict[Any, Any]()
     for axes, (name, rows) in zip(panels, table.groupby("series", sort=False), strict=True):
         when = _time_axis(axes, fit, rows)
         for prefix, alpha, label in (("", 0.15, f"{share} of new data"), ("fitted_", 0.3, f"{share} credible band")):
@@ -36,7 +36,7 @@ def fitted(fit: Fit, posterior: Any = None, *, confidence: float = 0.95) -> Figu
                 axes.fill_between(when, *band, color=style.BLUE, alpha=alpha, linewidth=0, label=label)
         axes.plot(when, rows.fitted, marker="_" * (len(rows) == 1), label="best fit", **style.line(0))
         axes.plot(when, rows.observed, "o", color=style.INK, markersize=3.5, label="data", rasterized=len(rows) > 500)
-        axes.set_ylabel(str(name))
+        axes.set_ylabel(style.label(name, fit.units[str(name)]))
         handles |= {handle.get_label(): handle for handle in axes.get_legend_handles_labels()[0]}
     style.legend(panels[0], list(handles.values())[::-1])
     return drawing
@@ -162,7 +162,7 @@ def _draw_profile(axes: Axes, profile: Profile) -> None:
     failed = profile.values[profile.failed]
     axes.plot(failed, np.full(failed.size, top), "x", color=style.VERMILION, clip_on=False, in_layout=False)
     axes.set_ylim(least - 0.06 * (top - least), top)
-    axes.set_xlabel(profile.name)
+    axes.set_xlabel(style.label(profile.name, profile.unit))
     sides = [side for side, is_open in zip(("below", "above"), profile.open, strict=True) if is_open]
     style.title(
         axes, "determined" if profile.determined else f"open {' and '.join(sides)}" if sides else "over tenfold"

@@ -20,6 +20,12 @@ def test_a_regressions_profile_interval_has_its_closed_form(confidence):
     assert profile.determined and not profile.failed.any() and not fit.flat_directions
 
 
+def test_few_rows_for_a_fitted_noise_are_a_warning():
+    for rows, expected in ((6, True), (12, False)):
+        fit = hj.calibrate(LINE, dict(y=noisy_line().iloc[:rows]), LINE_SPACE, loss="normal", starts=4)
+        assert any("too narrow" in text for text in fit.warnings) == expected
+
+
 def test_intervals_cover_the_truth_as_often_as_they_claim():
     generator, covered = np.random.default_rng(1), 0
     for _ in range(60):

@@ -132,6 +132,7 @@ def run(study: Study, table: Table) -> Section:
         if any(item.limited_by and any(item.open) for item in profiles):
             caption += " Where a curve rises at an open end, another parameter has met its bound."
         section.add_figure("profiles", plots.profiles(profiles), caption)
+    section.warnings += fit.warnings  # after that of R0
     if posterior is not None:
         _add_posterior(section, posterior, table.confidence)
         section.add_figure("pairs", plots.pairs(posterior), "Draws from the posterior, pair by pair.")
