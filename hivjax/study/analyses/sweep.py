@@ -92,11 +92,12 @@ def _summarise(study: Study, table: Table, runner: Runner) -> xr.Dataset:
     if "R0" in runner.outputs:
         thresholds["R0"] = sorted({1.0, *thresholds.get("R0", ())})
     wanted: dict[str, Any] = dict(quantiles=sorted({*_BANDS, *table.quantiles, *fine}), thresholds=thresholds)
-    arguments = study.arguments(table, "store", *wanted) | dict(outputs=runner.outputs, client=study.client)
+    arguments = study.arguments(table, "store", *wanted)
+    arguments.update(outputs=runner.outputs, client=study.client)
     if table.store is None:
         return summarise(study.model, study.space, **arguments, **wanted)
     store = study.files.locate(table.store)
-    sweep(study.model, study.space, store=store, **arguments)
+    sweep(study.model, study.require_space(), store=store, **arguments)
     return summarise(store, client=study.client, **wanted)
 
 
