@@ -1,0 +1,103 @@
+"""Figures of interventions: schedules, scenarios, infections averted, and cost against effect."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from hivjax.errors import InputError, unknown_name
+from hivjax.inputs import bind, read_inputs, value_of
+from hivjax.interventions.plans import in_force, plans_of
+from hivjax.model import Model
+from hivjax.plots import style
+from hivjax.plots.elements import elements
+from hivjax.plots.runs import MAX_PANELS, draw_bands
+from hivjax.sweeps.request import read_times
+from hivjax.values import split_element
+
+_BAND = ["low", "estimate", "high"]
+
+
+def schedules(model: Model, times: Any, parameters: Any = None) -> Figure:
+    """Each scheduled parameter of a model from the first of `times` to the last."""
+    inputs, times = read_inputs(model, parameters), read_times(times)
+    if not (plans := plans_of(model)) or inputs.size:
+        raise InputError("expected a model from hj.schedule, and one value for each of parameters")
+    p = bind(model, inputs.fixed)
+    dates = np.concatenate([plan.dates(p) for plan in plans])
+    grid = np.concatenate([np.linspace(times[0], times[-1], 200), dates, dates - 1e-9 * np.ptp(times)])
+    grid = np.unique(grid[(grid >= times[0]) & (grid <= times[-1])])
+    keys = list(dict.fromkeys(plan.key for plan in plans))[:MAX_PANELS]
+    paths = jax.jit(jax.vmap(lambda t: [value_of(in_force(plans, t, p), key) for key in keys]))(grid)
+    figure, panels = style.panels(len(keys), sharex=True)
+    for axes, key, path in zip(panels, keys, paths, strict=True):
+        axes.plot(grid, np.reshape(path, (len(grid), -1)), linewidth=1.8)
+        axes.set(xlabel=style.label("time", model.time_unit), ylabel=model.definitions[split_element(key)[0]].unit)
+        axes.margins(x=0)
+        style.title(axes, key)
+    return figure
+
+
+def scenarios(comparison: xr.Dataset, output: str = "infections") -> Figure:
+    """A variable of `compare_scenarios` over time: each scenario's median, inside its interval."""
+    timed = [str(name) for name in _comparison(comparison).data_vars if "time" in comparison[name].dims]
+    if output not in timed:
+        raise InputError(unknown_name("variable over time", output, timed, "the comparison"))
+    series = list(elements(comparison[output], "scenario", "statistic", "time"))[:MAX_PANELS]
+    figure, panels = style.panels(len(series), sharex=True)
+    for axes, (label, values) in zip(panels, series, strict=True):
+        for index, name in enumerate(values["scenario"].values):
+            low, middle, high = values.isel(scenario=index).sel(statistic=_BAND).values
+            look = style.line(index - 1) if index else dict(color=style.GREY, linewidth=1.8)
+            axes.fill_between(values["time"], low, high, color=look["color"], alpha=0.13, linewidth=0)
+            axes.plot(values["time"], middle, label=str(name), **look)
+        axes.set(xlabel=style.label_of(values["time"]), ylabel=style.label_of(values.rename(label)))
+        axes.margins(x=0)
+    style.legend(panels[0], panels[0].lines)
+    return figure
+
+
+def averted(comparison: xr.Dataset) -> Figure:
+    """The share of the baseline's infections that each scenario averts by the horizon, with its interval."""
+    shares = _comparison(comparison)["averted_share"].isel(time=-1, scenario=slice(1, None))
+    low, middle, high = 100 * shares.sel(statistic=_BAND).transpose("statistic", "scenario").values
+    rows = np.arange(len(middle))
+    figure, axes = style.figure(style.bars_height(len(rows)) + 0.3, grid="x")
+    axes.barh(rows, middle, 0.6, color=[style.colour(row) for row in rows.tolist()])
+    axes.hlines(rows, low, high, color=style.INK, linewidth=1.4)
+    axes.set_yticks(rows, [str(name)[:40] for name in shares["scenario"].values])
+    axes.set(xlabel="infections averted (% of the baseline's)", ylim=(len(rows) - 0.4, -0.6))
+    return figure
+
+
+def frontier(traced: xr.Dataset, *, chosen: float | None = None, cost_unit: str | None = None) -> Figure:
+    """Cost against effect, from a mix's `frontier()`, and the levers that each cost buys. `chosen` marks one cost."""
+    if not isinstance(traced, xr.Dataset) or "mix" not in traced or "budget" not in traced.dims:
+        raise InputError("expected the result of .frontier(), from cheapest_mix or best_mix")
+    effect = "averted" if "averted" in traced else "R0"
+    shown = [effect, *(["probability"] if "probability" in traced and traced.attrs["fresh_draws"] > 1 else [])]
+    titles = dict(averted="infections averted", R0="R0", probability="probability that R0 < 1")
+    levers, cost = traced["parameter"].values[: MAX_PANELS - 2], traced["cost"].values
+    figure, panels = style.panels(len(shown) + len(levers), height=2.0, sharex=True)
+    for axes, name in zip(panels, shown, strict=False):
+        draw_bands(axes, cost, traced[name].sel(statistic=_BAND).transpose("statistic", "budget").values)
+        style.title(axes, titles[name])
+        axes.set_ylabel(traced[name].attrs.get("units", ""))
+        if name == "R0":
+            style.reference(axes, y=1)
+    for axes, name in zip(panels[len(shown) :], levers, strict=True):
+        axes.plot(cost, traced["mix"].sel(parameter=name), color=style.GREEN, linewidth=1.8, marker="o", markersize=3)
+        style.title(axes, str(name))
+    for axes in panels[-2:]:
+        axes.set_xlabel(style.label("cost", cost_unit))
+    for axes in panels:
+        style.reference(axes, x=chosen, color=style.VERMILION)
+    return figure
+
+
+def _comparison(comparison: Any) -> xr.Dataset:
+    if not isinstance(comparison, xr.Dataset) or "averted" not in comparison or "scenario" not in comparison.dims:
+        raise InputError("expected the result of compare_scenarios, or the .comparison of best_mix")
+    return comparison

@@ -1,0 +1,96 @@
+"""What [cheapest_mix] and [best_mix] share."""
+
+from typing import Annotated, Any
+
+import pandas as pd
+from pydantic import Field
+
+from hivjax.inputs import Inputs, read_inputs
+from hivjax.interventions.draws import read_draws, usual_values
+from hivjax.interventions.levers import Levers, read_levers
+from hivjax.interventions.measures import Arm
+from hivjax.interventions.mixes import MAX_BUDGETS, Mix
+from hivjax.interventions.pricing import Cost
+from hivjax.interventions.search import MAX_STARTS
+from hivjax.study.citations import LATIN_HYPERCUBE
+from hivjax.study.schema import ByParameter, Count, Pair, Probability, Seeded, Solver
+from hivjax.study.section import Section
+from hivjax.study.study import Study, key, solver_options
+from hivjax.study.wording import listing, number
+
+Draws = Annotated[Count, Field(le=1_000_000)]
+
+
+class MixTable(Solver, Seeded):
+    levers: ByParameter[Pair]
+    cost: str
+    cost_unit: str = ""
+    frontier: bool | Annotated[list[float], Field(min_length=1, max_length=MAX_BUDGETS)] = True
+    times: list[float] | None = None
+    n: Draws | None = None
+    starts: Annotated[Count, Field(le=MAX_STARTS)] = 8
+    confidence: Probability = 0.95
+
+
+def check_draws(study: Study, table: Any) -> Inputs:
+    """A few draws, which are enough to check names and ranges."""
+    solver_options(table)
+    space = study.space if table.n is None else study.require_space()
+    return read_draws(study.model, space, 16, study.parameters_for(table), 0, 16)
+
+
+def check_mix(study: Study, table: MixTable) -> Levers:
+    draws = check_draws(study, table)
+    with key("levers"):
+        levers = read_levers(study.model, table.levers)
+    with key("cost"):
+        Cost(study.function(table.cost), Arm.of(draws, study.model, levers, levers.names, {}))
+    return levers
+
+
+def arguments(study: Study, table: MixTable) -> dict[str, Any]:
+    given = study.arguments(table, "cost_unit", "frontier")
+    return given | dict(cost=study.function(table.cost), space=study.space)
+
+
+def price(cost: float, table: MixTable) -> str:
+    return f"{number(cost)} {table.cost_unit}".rstrip()
+
+
+def settings(mix: Mix) -> str:
+    return listing((f"{name} to {number(value)}" for name, value in mix.best.items()), most=20)
+
+
+def mix_section(title: str, study: Study, table: MixTable, mix: Mix, band: str) -> Section:
+    """The mix, and cost against effect. `band` says what the first panel's band holds."""
+    from hivjax.plots import interventions as plots
+
+    section = Section(title, result=mix, results=dict(best=mix.best, cost=mix.cost, feasible=mix.feasible))
+    levers = pd.DataFrame(mix.bounds, index=["lower bound", "upper bound"]).T.rename_axis("lever")
+    stated = read_inputs(study.model, study.parameters_for(table), constrained=False)
+    levers.insert(0, "stated value", usual_values(stated, list(mix.best)))
+    levers.insert(1, "in the mix", list(mix.best.values()))
+    section.add_table("mix", levers, "The mix, and the bounds within which it was sought.")
+    if table.frontier:
+        with key("frontier"):
+            section.results["frontier"] = traced = mix.frontier(None if table.frontier is True else table.frontier)
+        caption = "The most effective mix at each cost, and its levers. The red line marks the answer."
+        figure = plots.frontier(traced, chosen=mix.cost, cost_unit=table.cost_unit)
+        section.add_figure("frontier", figure, f"{caption} {band}" if study.space else caption)
+        frame = traced["mix"].to_pandas()
+        frame.insert(0, "cost", traced["cost"].values, allow_duplicates=True)
+        for name, values in traced.data_vars.items():
+            for statistic in ("estimate", "low", "high") if "statistic" in values.dims else ():
+                frame[f"{name} {statistic}"] = values.sel(statistic=statistic).values
+        section.add_table("frontier", frame, "Cost against effect.", shown=False)
+    section.methods = (
+        f"We searched for the mix by sequential quadratic programming with exact gradients, from {table.starts} "
+        "scattered starts and from each lever alone."
+    )
+    if mix.attrs["draws"] > 1:
+        section.methods += (
+            f" The search used {mix.attrs['draws']:,} points of a Latin hypercube (McKay et al. 1979), and the "
+            "effects reported come from a second, independent one."
+        )
+        section.citations.append(LATIN_HYPERCUBE)
+    return section

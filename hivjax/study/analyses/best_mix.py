@@ -1,0 +1,35 @@
+"""[best_mix]: the mix of levers that averts most infections for a budget."""
+
+from hivjax.interventions.budget import MIX, best_mix, with_start
+from hivjax.study.analyses._mixes import MixTable, arguments, check_mix, mix_section, price, settings
+from hivjax.study.analyses.compare_scenarios import check_comparison, describe, horizon_table
+from hivjax.study.section import Section
+from hivjax.study.study import Study, key
+from hivjax.study.wording import moment, percent
+
+
+class Table(MixTable):
+    budget: float
+    start: float | None = None
+
+
+def check(study: Study, table: Table) -> None:
+    levers, comparison = check_mix(study, table), check_comparison(study, table, None)
+    with key("start"):
+        with_start(study.model, levers, table.start, comparison.times)
+
+
+def run(study: Study, table: Table) -> Section:
+    mix = best_mix(study.model, **arguments(study, table))
+    band = f"The band of infections averted holds {percent(table.confidence)} of the draws."
+    section = mix_section("The best mix for a budget", study, table, mix, band)
+    section.results |= dict(averted=mix.averted, interval=mix.interval)
+    when = "" if table.start is None else f" from {moment(table.start, study.model.time_unit)}"
+    answer, budget = f"to set {settings(mix)}{when}, at a cost of {price(mix.cost, table)}", price(table.budget, table)
+    if mix.feasible:
+        finding = f"The best use of a budget of {budget} is {answer}."
+    else:
+        finding = f"No mix within the bounds keeps to a budget of {budget}. The cheapest is {answer}."
+    section.findings.append(f"{finding} That mix {describe(mix.comparison, MIX, study.model.time_unit)}")
+    section.add_table("effects", horizon_table(mix.comparison), "The mix against the baseline.", shown=False)
+    return section

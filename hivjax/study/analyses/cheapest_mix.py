@@ -1,0 +1,39 @@
+"""[cheapest_mix]: the least cost at which a mix of levers brings R0 under 1."""
+
+from hivjax.interventions.cheapest import at_horizon, cheapest_mix
+from hivjax.study.analyses._mixes import MixTable, arguments, check_mix, mix_section, price, settings
+from hivjax.study.schema import Probability
+from hivjax.study.section import Section
+from hivjax.study.study import Study
+from hivjax.study.wording import number, percent
+
+
+class Table(MixTable):
+    probability: Probability = 0.95
+
+
+def check(study: Study, table: Table) -> None:
+    check_mix(study, table)
+    at_horizon(study.model, study.arguments(table).get("times"))
+
+
+def run(study: Study, table: Table) -> Section:
+    mix = cheapest_mix(study.model, **arguments(study, table))
+    band = f"R0's band holds {percent(table.confidence)} of the draws."
+    section = mix_section("The cheapest mix that brings R0 under 1", study, table, mix, band)
+    section.results |= dict(probability=mix.probability, interval=mix.interval, r0=mix.r0)
+    uncertain = mix.attrs["draws"] > 1
+    goal = "R0 under 1" + (f" with a probability of {percent(table.probability)}" if uncertain else "")
+    answer = f"to set {settings(mix)}, at a cost of {price(mix.cost, table)}"
+    if mix.feasible:
+        finding = f"The cheapest way to bring {goal} is {answer}."
+    else:
+        finding = f"The goal is unreachable: no mix within the bounds brings {goal}. The best is {answer}"
+        finding += "." if uncertain else f", which gives R0 = {number(mix.r0)}."
+    if uncertain:
+        finding += (
+            f" R0 is then under 1 in {percent(mix.probability)} of {mix.attrs['fresh_draws']:,} fresh draws "
+            f"({percent(table.confidence)} confidence interval {' to '.join(map(percent, mix.interval))})."
+        )
+    section.findings.append(finding)
+    return section
