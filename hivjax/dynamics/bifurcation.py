@@ -15,7 +15,7 @@ from hivjax.dynamics.flat import FlatModel, infected_mask
 from hivjax.dynamics.search import Search, searches
 from hivjax.dynamics.small_matrices import eigenvalues
 from hivjax.engine.options import Options, read_options
-from hivjax.errors import InputError, warn, whole_number
+from hivjax.errors import InputError, require_memory, warn, whole_number
 from hivjax.inputs import Inputs, canonical_key, override, read_inputs, shape_of
 from hivjax.model import Model
 from hivjax.values import real_array
@@ -45,6 +45,8 @@ def bifurcation(
     points, seed = whole_number("points", points, 10), whole_number("seed", seed, 0)
     if points > MAX_POINTS:
         raise InputError(f"points must be at most {MAX_POINTS:,}, not {points:,}")
+    jacobians = 8.0 * 16 * (points + 200) * len(infected_mask(model)) ** 2  # of a few branches, with working copies
+    require_memory(jacobians, f"a diagram of {points:,} points", "use fewer points")
     with np.errstate(all="ignore"):
         grid = np.linspace(*family.bounds, points)
         critical = _critical_values(family, np.union1d(grid, family.across(np.geomspace(1e-9, 1, 200))))

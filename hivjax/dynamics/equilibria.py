@@ -55,6 +55,11 @@ def equilibria(model: Model, parameters: Any = None, *, starts: int = 512, seed:
         variables = describe(search.select(np.zeros(len(y), int)), y, "equilibrium")
     if continuum:
         warn(f"the equilibria of {model.name} form a continuum, of which only a few are listed (see `isolated`)")
+    elif not model.infected and not variables["isolated"].values.all():
+        warn(
+            f"an equilibrium of {model.name} has a zero eigenvalue, and may lie on a line of them that is not listed; "
+            "give Model infected=[...] to get its disease-free state"
+        )
     attributes = dict(model=model.name, version=__version__, seed=seed, starts=starts)
     attributes |= dict(backend="+".join(sorted(flat.backends)), headline=headline(model))
     return xr.Dataset(variables, attrs=attributes)
@@ -120,7 +125,8 @@ def spectrum(search: Search, y: np.ndarray) -> Spectrum:
         values[i, : len(own)] = own
         isolated[i] = not (np.abs(second if healthy else first) <= ROUND_OFF * largest).any()
     largest = np.fmax.reduce(np.abs(values), axis=1)
-    return Spectrum(values, values[:, 0].real < -ROUND_OFF * largest, isolated)
+    values.real[np.abs(values.real) <= ROUND_OFF * largest[:, None]] = 0
+    return Spectrum(values, values[:, 0].real < 0, isolated)
 
 
 def describe(search: Search, y: np.ndarray, dim: str) -> dict[str, xr.Variable]:

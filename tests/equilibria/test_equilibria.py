@@ -156,6 +156,12 @@ def test_a_continuum_is_reported():
     assert result.sizes["equilibrium"] <= 5
 
 
+def test_a_line_of_equilibria_without_infected_states_is_reported():
+    epidemic = hj.Model(lambda t, y, p: dict(S=-y.S * y.I, I=(y.S - 0.3) * y.I), initial=dict(S=0.99, I=0.01))
+    with pytest.warns(hj.ResultWarning, match="infected="):
+        assert not hj.equilibria(epidemic)["isolated"].any()
+
+
 def test_a_search_that_finds_nothing_returns_no_root():
     growing = hj.Model(lambda t, y, p: dict(x=1 + y.x**2), initial=dict(x=1.0))
     with pytest.raises(hj.InputError, match="no non-negative equilibrium"):

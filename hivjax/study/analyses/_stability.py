@@ -46,7 +46,7 @@ def region_arguments(study: Study, table: Any, *without: str) -> dict[str, Any]:
 
 
 def end_of(study: Study, table: Any, spans: float) -> float:
-    """The table's own `end`, or else `spans` times the slowest time scale on which runs reach or leave an equilibrium."""
+    """The table's own `end`, or else `spans` times the slowest time scale of any equilibrium."""
     if table.end:
         return table.end
     found = equilibria(study.model, study.parameters_for(table))
