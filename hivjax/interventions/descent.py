@@ -88,7 +88,7 @@ class Descent:
 
         def watch(part: np.ndarray) -> None:
             path.append(whole(part))
-            if is_known(path[-1]) or (len(path) > _PATIENCE and (path[-_PATIENCE:] == path[-1]).all()):
+            if is_known(path[-1]) or (len(path) > _PATIENCE and not np.ptp(path[-_PATIENCE:], axis=0).any()):
                 raise _Finished
 
         def is_known(point: np.ndarray) -> bool:

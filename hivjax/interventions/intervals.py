@@ -12,7 +12,7 @@ STATISTICS = ("estimate", "low", "high", "mean", "standard_error")
 
 
 def read_probability(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < 1:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must be a number between 0 and 1, such as 0.95, not {value!r:.80}")
     return float(value)
 

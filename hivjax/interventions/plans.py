@@ -98,7 +98,7 @@ def neutral(model: Model, plan: Plan) -> Plan:
     course, settings = plan.course, plan.course.settings
     usual = value_of(model.parameters, plan.key) if course.level == "to" else 1.0
     level = np.broadcast_to(usual if course.level_shape else np.mean(usual), np.shape(settings[course.level]))
-    dates = dict(start=0.0, end=1.0, times=np.arange(np.size(settings.get("times"))))
+    dates = dict(start=0.0, end=1.0, times=np.arange(np.size(settings.get("times", ()))))
     changes = {name: dates.get(name, level) for name in settings}
     return dataclasses.replace(plan, course=dataclasses.replace(course, **changes))  # type: ignore[type-var]
 

@@ -63,7 +63,7 @@ class _Compiled:
             found = self._run(point)
             with np.errstate(invalid="ignore"):
                 slopes = np.where(self.levers.movable, found[:, 1:] * self.levers.slopes(point), 0.0)
-            for lever in np.flatnonzero(~np.isfinite(slopes).all(axis=0)):
+            for lever in np.flatnonzero(~np.isfinite(slopes).all(axis=0)).tolist():
                 slopes[:, lever] = self._difference(point, lever, found[:, 0])
             self._latest = point.tobytes(), found[:, 0], slopes
         return self._latest[1:]

@@ -140,7 +140,7 @@ class Comparison:
                 runs[name] = self._run_arm(arm, size, with_r0)
                 advance(1)
         status = np.stack([part.status for part in runs.values()])
-        usable = ~status.any(axis=0)
+        usable = np.count_nonzero(status, axis=0) == 0
         for name, part in runs.items():
             if failures := results.describe_failures(part.status, draws.varied):
                 warn(f"In {name!r}, {failures} Every scenario is summarised on the {usable.sum():,} draws left.")

@@ -63,7 +63,7 @@ def _attach(model: Model, plans: tuple[Plan, ...]) -> Model:
     if not plans:
         return model
     every = plans_of(model) + plans
-    constraints = {
+    constraints: dict[str, OfParameters] = {
         label: _Throughout(constraint.constraint if isinstance(constraint, _Throughout) else constraint, every)
         for label, constraint in model.constraints.items()
         if not isinstance(constraint, _OfSchedule)
@@ -106,7 +106,7 @@ def _own_constraints(model: Model, plan: Plan, every: tuple[Plan, ...]) -> dict[
     """What a parameter's range cannot say: that dates stay in order, and that a factor keeps to the range."""
     constraints: dict[str, OfParameters] = {}
     names, limits = plan.names, range_of(model, plan.key)
-    if "end" in names or np.size(plan.course.settings.get("times")) > 1:
+    if "end" in names or np.size(plan.course.settings.get("times", ())) > 1:
         label = f"{names['start']} ≤ {names['end']}" if "end" in names else f"{names['times']} in increasing order"
         constraints[label] = _OfSchedule(lambda p: jnp.diff(plan.dates(p)))
     if "factor" in names and any(map(math.isfinite, limits)):

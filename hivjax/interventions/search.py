@@ -112,7 +112,7 @@ class Search:
         self, objective: Measure, limited: Measure | None, limit: float, anchor: Any, starts: Sequence[Start]
     ) -> np.ndarray | None:
         """The best allowed point found, which is no worse than the allowed point `anchor`, if there is one."""
-        rough = Descent(self._sketch(objective), limited and self._sketch(limited), limit, self.rules)
+        rough = Descent(self._sketch(objective), self._sketch(limited) if limited else None, limit, self.rules)
         ends: list[tuple[float, Start]] = []
         for start in starts:
             known = [end.point for _, end in ends if (end.free == start.free).all()]
@@ -142,7 +142,7 @@ class Search:
     ) -> np.ndarray | None:
         inside = np.where(start.free, np.clip(start.point, 1e-4, 1 - 1e-4), start.point)
         scaled = Scaled.at(objective, inside, start.free, 1e-6 * rough.objective.scale)
-        held = rough.limited and limited and dataclasses.replace(rough.limited, measure=limited)
+        held = dataclasses.replace(rough.limited, measure=limited) if rough.limited and limited else None
         descent = Descent(scaled, held, rough.limit, self.rules)
         tolerance = max(objective.tolerance, limited.tolerance if limited else 0.0)
         end = descent.descend(*start, tolerance, _FINAL_STEPS)
