@@ -83,14 +83,15 @@ def mix_section(title: str, study: Study, table: MixTable, mix: Mix, band: str) 
             for statistic in ("estimate", "low", "high") if "statistic" in values.dims else ():
                 frame[f"{name} {statistic}"] = values.sel(statistic=statistic).values
         section.add_table("frontier", frame, "Cost against effect.", shown=False)
+    sought = "the best mix for the budget" if "budget" in mix.attrs else "the cheapest mix"
     section.methods = (
-        f"We searched for the mix by sequential quadratic programming with exact gradients, from {table.starts} "
+        f"We searched for {sought} by sequential quadratic programming with exact gradients, from {table.starts} "
         "scattered starts and from each lever alone."
     )
     if mix.attrs["draws"] > 1:
         section.methods += (
-            f" The search used {mix.attrs['draws']:,} points of a Latin hypercube (McKay et al. 1979), and the "
-            "effects reported come from a second, independent one."
+            f" The search for {sought} used {mix.attrs['draws']:,} points of a Latin hypercube (McKay et al. 1979), "
+            "and the effects reported come from a second, independent one."
         )
         section.citations.append(LATIN_HYPERCUBE)
     return section
