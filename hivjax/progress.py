@@ -23,7 +23,8 @@ def progress(label: str, total: float) -> Iterator[Callable[[float], None]]:
         nonlocal done, bar
         done += amount
         if bar is None and time.monotonic() - started > _QUIET_SECONDS:
-            bar = _start_bar(label, total)
+            bar = _new_bar(label, total)
+            bar.start()
         if bar is not None:
             bar.update(bar.task_ids[0], completed=done)
 
@@ -35,12 +36,11 @@ def progress(label: str, total: float) -> Iterator[Callable[[float], None]]:
         _outermost.release()
 
 
-def _start_bar(label: str, total: float) -> Any:
+def _new_bar(label: str, total: float) -> Any:
     from rich.console import Console
     from rich.markup import escape
     from rich.progress import Progress
 
     bar = Progress(console=Console(stderr=True), transient=True)
     bar.add_task(escape(label), total=total)
-    bar.start()
     return bar

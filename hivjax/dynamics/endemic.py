@@ -10,7 +10,7 @@ import numpy as np
 from hivjax.dynamics.conservation import Laws
 from hivjax.dynamics.disease_free import require_autonomous
 from hivjax.dynamics.flat import FlatModel, by_state, require_searchable, state_count
-from hivjax.dynamics.implicit import differentiable_values, slopes_of
+from hivjax.dynamics.implicit import differentiable_values, guarded, slopes_of
 from hivjax.dynamics.origins import nearby_parameters
 from hivjax.dynamics.quantities import ENDEMIC
 from hivjax.dynamics.search import EVERY_LEVEL, Search, infection_groups, same_root, searches
@@ -85,7 +85,9 @@ def traced(model: Model, changes: Mapping[str, Any], wanted: tuple[str, ...]) ->
         jax.lax.stop_gradient(changes),
         vmap_method="broadcast_all",
     )
-    values = differentiable_values(model, bind(model, changes), found._asdict(), steps=2)
+    values = differentiable_values(
+        model, bind(model, guarded(model, changes, found._asdict())), found._asdict(), steps=2
+    )
     values = {name: jnp.where(found.status == 0, values[name.removeprefix(ENDEMIC)], jnp.nan) for name in wanted}
     finite = jnp.array([jnp.isfinite(value).all() for value in values.values()]).all()
     return values, jnp.where((found.status == 0) & ~finite, jnp.int8(Status.NOT_FINITE), found.status)

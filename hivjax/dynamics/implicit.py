@@ -74,10 +74,32 @@ def _slopes(model: Model, names: tuple[str, ...], keys: tuple[str, ...], laws: b
         return {name: values[name] for name in names}, vector_rates(model, jnp.nan_to_num(found["y"]), p)
 
     slopes, flows = jax.jacfwd(moved)(jnp.zeros(len(keys)))
+    return {name: jnp.where(_breaks_a_total(found, flows), jnp.nan, slope) for name, slope in slopes.items()}
+
+
+def guarded(model: Model, changes: Arrays, found: Arrays) -> Arrays:
+    """`changes`, with a derivative of NaN for each that would break a law of conservation."""
+    root = jnp.nan_to_num(found["y"])
+    flows = jax.jacfwd(lambda moved: vector_rates(model, root, bind(model, moved)))(jax.lax.stop_gradient(changes))
+    return {
+        key: _with_slope(value, jnp.where(_breaks_a_total(found, flows[key]), jnp.nan, 1.0))
+        for key, value in changes.items()
+    }
+
+
+def _breaks_a_total(found: Arrays, flows: jax.Array) -> jax.Array:
+    """`flows` are the derivatives of the rates, as [state, ...]."""
     weights = found["weights"] * (found["accumulates"] == 0)
-    leaks = jnp.abs(weights @ flows) > _BROKEN * (jnp.abs(weights) @ jnp.abs(flows))
-    broken = leaks.any(axis=0) & (found["disease_free"] == 0)
-    return {name: jnp.where(broken, jnp.nan, slope) for name, slope in slopes.items()}
+    leaks = jnp.abs(jnp.tensordot(weights, flows, 1)) > _BROKEN * jnp.tensordot(jnp.abs(weights), jnp.abs(flows), 1)
+    return leaks.any(axis=0) & (found["disease_free"] == 0)
+
+
+@jax.custom_jvp
+def _with_slope(value: jax.Array, slope: jax.Array) -> jax.Array:
+    return value
+
+
+_with_slope.defjvps(lambda change, _, value, slope: change * slope, None)
 
 
 def _anchor(model: Model, p: Values, root: jax.Array, start: jax.Array, accumulates: jax.Array) -> jax.Array:

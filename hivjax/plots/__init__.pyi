@@ -3,6 +3,10 @@ from .calibration import pairs as pairs
 from .calibration import profiles as profiles
 from .calibration import residuals as residuals
 from .calibration import starts as starts
+from .interventions import averted as averted
+from .interventions import frontier as frontier
+from .interventions import scenarios as scenarios
+from .interventions import schedules as schedules
 from .reproduction import next_generation as next_generation
 from .reproduction import r0_grid as r0_grid
 from .reproduction import threshold as threshold

@@ -142,3 +142,12 @@ def test_the_quick_stability_test_agrees_with_eigenvalues():
     expected[:100] = False
     assert 0.1 < expected.mean() < 0.9
     np.testing.assert_array_equal(grows_slower_than(matrices, -ROUND_OFF, Options()), expected)
+
+
+def test_grad_is_nan_only_for_a_parameter_that_breaks_a_total():
+    def infected(p):
+        return hj.solve(SIRS, parameters=p, outputs=["endemic.I"])["endemic.I"]
+
+    slopes = jax.jit(jax.grad(infected))(dict(beta=0.3, birth=0.0))
+    # I = N (1 − γ/β) w / (w + γ)
+    assert np.isnan(slopes["birth"]) and slopes["beta"] == pytest.approx(1000 * 0.1 / 0.3**2 * 0.05 / 0.15)

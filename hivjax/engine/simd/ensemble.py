@@ -19,6 +19,7 @@ from hivjax.engine.simd.workspace import Workspace, count_operations
 UNROLLED_OPERATIONS = 4000
 _SAMPLES_PER_THREAD = 64
 _POLL_SECONDS = 0.1
+_BRIEF_OPERATIONS = 1e9  # a fraction of a second, for which Ctrl-C can wait
 
 
 class Kernel:
@@ -27,7 +28,7 @@ class Kernel:
         inputs = sum(np.size(value) for name, value in problem.defaults.items() if name not in problem.shared)
         w = self.workspace = Workspace(self.equations, inputs, width)
         linearisation = Linearisation(w) if solver == "rosenbrock" else None
-        operations = _operations_per_step(w, linearisation)
+        operations = self.operations = _operations_per_step(w, linearisation)
         write_at_point(w, "rates", w.rates, range(len(w.rates)))
         stepping.write_begin(w)
         stepping.write_step(w, solver, Unrolled if operations <= UNROLLED_OPERATIONS else Looped, linearisation)
@@ -59,10 +60,22 @@ class Kernel:
             memory = (staged, columns, padded, traces, cursors, out, outcomes, signals)
             return ("run", lanes, constants, settings, self.tables, *memory, size, count, len(padded))
 
-        # Even one thread is a worker, so that this one stays free to hear Ctrl-C.
         workers = min(options.thread_count, -(-size // _SAMPLES_PER_THREAD))
-        threads = [threading.Thread(target=self.code.call, args=job(), daemon=True) for _ in range(workers)]
-        reported = 0
+        if workers == 1 and -(-size // self.width) * options.max_steps * self.operations < _BRIEF_OPERATIONS:
+            self.code.call(*job())
+            advance(size)
+        else:
+            self._run_threads([job() for _ in range(workers)], signals, size, advance)
+        status = outcomes[:, 0].astype(np.int8)
+        if status.any():
+            out[:, status != 0] = np.nan
+        return Solved(unflatten(out, self.equations.observed_shapes), status, outcomes[:, 1])
+
+    def _run_threads(
+        self, jobs: list[tuple[Any, ...]], signals: np.ndarray, size: int, advance: Callable[[float], None]
+    ) -> None:
+        """Even a single job gets a thread, so that this one stays free to hear Ctrl-C."""
+        threads, reported = [threading.Thread(target=self.code.call, args=job, daemon=True) for job in jobs], 0
         try:
             for thread in threads:
                 thread.start()
@@ -77,10 +90,6 @@ class Kernel:
             for thread in filter(threading.Thread.is_alive, threads):
                 thread.join()  # they read the caller's arrays
             raise
-        status = outcomes[:, 0].astype(np.int8)
-        if status.any():
-            out[:, status != 0] = np.nan
-        return Solved(unflatten(out, self.equations.observed_shapes), status, outcomes[:, 1])
 
     def _padded(self, times: Any) -> np.ndarray:
         """Whole vectors can be read from any position, and infinity marks the end."""

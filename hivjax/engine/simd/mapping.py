@@ -55,7 +55,8 @@ class MapKernel:
             column_table(inputs, self.shared),
             _VECTORS_PER_CALL * self.width,
         )
-        out = np.empty((self.rows, size + -size % self.width))
+        # The spare vector keeps rows from lying a power of two apart, where they would share cache sets.
+        out = np.empty((self.rows, size + -size % self.width + self.width))
         memory = (aligned(len(columns), self.width), shared_vector(inputs, self.shared), out, columns)
         for start in range(0, size, block):
             self.code.call("run", *memory, out.shape[1], start, min(start + block, size))
