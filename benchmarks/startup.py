@@ -1,5 +1,6 @@
 """What a user waits for from a cold start: a first sweep, and the demo study."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -28,7 +29,9 @@ peers.plain_vmap(workload, 1e-6)(samples)
 
 
 def python(*arguments: str) -> None:
-    subprocess.run([sys.executable, *arguments], check=True, cwd=ROOT, capture_output=True)
+    # An installed package has its bytecode, so a checkout may write its own.
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    subprocess.run([sys.executable, *arguments], check=True, cwd=ROOT, env=environment, capture_output=True)
 
 
 def main() -> None:
@@ -38,7 +41,7 @@ def main() -> None:
         facts = dict(name=w.model.name, years=w.years, output=w.output, kept=w.kept, defaults=dict(w.model.parameters))
         scripts = {"hivjax": HIVJAX.format(**facts), "plain vmap": PLAIN.format(**facts)}
         times = best_times(
-            {name: lambda script=script: python("-c", script) for name, script in scripts.items()}, rounds=2
+            {name: lambda script=script: python("-c", script) for name, script in scripts.items()}, rounds=3
         )
         for name, time in times.items():
             report(f"{label}: {name}", time, "s")

@@ -44,10 +44,14 @@ DEGREE = 4  # of both dense outputs
 
 def _combine(start: Any, weights: Iterable[float], stages: Sequence[Any], scale: Any = None) -> Any:
     """start + scale · Σ weight · stage, with the newest stage last because it is ready last."""
-    for weight, stage in zip(map(float, weights), stages, strict=False):
-        if weight:
-            term = stage * (weight if scale is None else scale * weight)
-            start = term if start is None else start + term
+    terms = [(weight, stage) for weight, stage in zip(map(float, weights), stages, strict=False) if weight]
+    if scale is not None:
+        # Moving the first weight into the scale saves a multiplication per state.
+        (first, oldest), rest = terms[0], terms[1:]
+        total = sum((stage * (weight / first) for weight, stage in rest), oldest) * (scale * first)
+        return total if start is None else start + total
+    for weight, stage in terms:
+        start = stage * weight if start is None else start + stage * weight
     return start
 
 
@@ -77,8 +81,8 @@ def _tsit5(system: System, t: Any, y: Any, slope: Any, h: Any) -> Step:
     for node, weights in zip(_TSIT_NODES, _TSIT_STAGES, strict=True):
         end = _combine(y, weights, stages, h)
         stages.append(system.rates(t + h * node, end))
-    dense = (slope * h, *(_combine(None, weights, stages) * h for weights in _TSIT_DENSE))
-    return Step(end, stages[-1], (_combine(None, _TSIT_ERROR, stages) * h,), dense)
+    dense = (slope * h, *(_combine(None, weights, stages, h) for weights in _TSIT_DENSE))
+    return Step(end, stages[-1], (_combine(None, _TSIT_ERROR, stages, h),), dense)
 
 
 # Rodas5P (Steinebach 2023): nodes, weights of ∂f/∂t, stage weights, couplings, dense output.
@@ -132,7 +136,7 @@ def _rodas5p(system: System, t: Any, y: Any, slope: Any, h: Any) -> Step:
         _RODAS_NODES, _RODAS_DRIFT, _RODAS_STAGES, _RODAS_COUPLINGS, strict=True
     ):
         point = _combine(y, weights, stages)
-        right = system.rates(t + h * node, point) + _combine(None, couplings, stages) * inverse_h if stages else slope
+        right = _combine(system.rates(t + h * node, point), couplings, stages, inverse_h) if stages else slope
         if drift and time_slope is not None:
             right = right + time_slope * (h * drift)
         stages.append(solve(right))
@@ -141,7 +145,7 @@ def _rodas5p(system: System, t: Any, y: Any, slope: Any, h: Any) -> Step:
     # A very stiff state can end a long step accurately and still be interpolated badly. Solving
     # for the interpolant's defect inside the step measures that error.
     inside = system.rates(t + h * _PROBE, _combine(y, _PROBE_VALUE, stages))
-    misfit = solve(inside + _combine(None, -_PROBE_SLOPE, stages) * inverse_h)
+    misfit = solve(_combine(inside, -_PROBE_SLOPE, stages, inverse_h))
     return Step(end, system.rates(t + h, end), (stages[-1], misfit), dense, sound)
 
 

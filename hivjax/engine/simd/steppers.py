@@ -17,6 +17,7 @@ Stores = list[tuple[Node, Node]]
 
 # LLVM's time grows faster than a function's length, so long straight-line code is cut into pieces.
 _PIECE_OPERATIONS = 2000
+_ELEMENTS_PER_TURN = 4
 
 
 class Linearisation:
@@ -47,6 +48,7 @@ def write_at_point(workspace: Workspace, name: str, nodes: Sequence[Node], place
         arguments = ", ptr noalias %t, ptr noalias %point, ptr noalias %out"
         with workspace.function(f"{name}{number or ''}", arguments) as writer:
             writer.memory |= {key: Memory(f"%{key}", lanes, invariant=key != "out") for key in ("t", "point", "out")}
+            writer.reread = set(point)
             writer.assign(stores)
             if number == 0:
                 for later in range(1, len(pieces)):
@@ -63,6 +65,7 @@ class Unrolled:
 
     def __init__(self, workspace: Workspace, writer: Writer, linearisation: Linearisation | None = None) -> None:
         self.workspace, self.writer, self.linearisation = workspace, writer, linearisation
+        writer.reread = set(workspace.hoisted.values())
 
     def vector(self, slots: Sequence[Node]) -> Vector:
         return Vector(slots)
@@ -184,9 +187,16 @@ class Looped:
 
     def _for_each(self, stores: Stores) -> None:
         writer, lanes, stores = self.writer, self.workspace.lane_count, self._prepared(stores)
-        with writer.loop(self.size) as index:
-            writer.memory["element"] = Memory(writer.offset("%lanes", index, lanes), lanes)
-            writer.assign(stores)
+
+        def elements(first: str, count: int) -> None:
+            for index in range(count):
+                writer.memory["element"] = Memory(writer.offset(first, index, lanes), lanes)
+                writer.assign(stores)
+
+        looped = self.size - self.size % _ELEMENTS_PER_TURN
+        with writer.loop(looped * lanes, step=_ELEMENTS_PER_TURN * lanes) as place:
+            elements(writer.offset("%lanes", place), _ELEMENTS_PER_TURN)
+        elements(writer.offset("%lanes", looped, lanes), self.size - looped)
 
     def _factorise(self, plan: Plan, base: str) -> Node:
         """Returns the size of the smallest pivot."""

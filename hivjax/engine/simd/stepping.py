@@ -33,8 +33,12 @@ def write_begin(workspace: Workspace) -> None:
         call_at_point(w, writer, "rates", w.t, w.y[0], w.slope[0])
         loops = Looped(w, writer)
         loops.commit((), [(w.state_atol, control.absolute_tolerance(graph, loops.vector(w.y), w.rtol, w.atol))], [])
-        size, slope = (loops.total(vector * vector) for vector in map(loops.vector, (w.y, w.slope)))
-        writer.assign([(w.proposal, control.first_step(graph, size, slope, w.t, w.end))])
+        writer.assign([(w.proposal, _first_step(w, loops))])
+
+
+def _first_step(w: Workspace, loops: Looped) -> Node:
+    size, slope = (loops.total(vector * vector) for vector in map(loops.vector, (w.y, w.slope)))
+    return control.first_step(w.graph, size, slope, w.t, w.end)
 
 
 def write_step(
@@ -90,3 +94,6 @@ def write_cross(workspace: Workspace) -> None:
             call_at_point(w, writer, "rates", w.t, w.y[0], w.spare[0])
             loops = Looped(w, writer)
             loops.commit((), [(w.slope, graph.where(crossing, loops.vector(w.spare), loops.vector(w.slope)))], [])
+            # The step before a jump says little about the one after, and would be rejected several times.
+            fresh = graph.minimum(_first_step(w, loops), w.proposal)
+            writer.assign([(w.proposal, graph.where(crossing, fresh, w.proposal))])

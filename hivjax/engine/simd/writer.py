@@ -65,6 +65,7 @@ class Writer:
         self.memory: dict[str, Memory] = {}
         self.known: dict[Node, str] = {}  # nodes that are already in registers
         self.invariant: set[tuple[str, int]] = set()  # further leaves that the function never writes
+        self.reread: set[Node] = set()  # leaves to load at every use, which LLVM would else copy to the stack
         self.result: Integer = 0
         self._numbers = itertools.count()
 
@@ -203,7 +204,7 @@ class Writer:
             )
         if op == "leaf":
             return self._load(node)
-        x = [self.known[arg] for arg in self._operands(node)]
+        x = [self._load(arg, "volatile ") if arg in self.reread else self.known[arg] for arg in self._operands(node)]
         if (side := _fused_side(node)) is not None:
             if op == "sub":
                 negated = 0 if side else 2
@@ -246,13 +247,12 @@ class Writer:
             result = self.let(f"insertelement {vector} {result}, double {item}, i32 {lane}")
         return result
 
-    def _load(self, leaf: Node) -> str:
+    def _load(self, leaf: Node, mark: str = "") -> str:
         memory = self.memory[leaf.value[0]]
         address = self.offset(memory.pointer, leaf.value[1], memory.stride)
-        # An invariant value is read again when needed, rather than copied to the stack.
         hint = ", !invariant.load !0" if memory.invariant or leaf.value in self.invariant else ""
         if not memory.uniform:
-            return self.let(f"load {self.vector}, ptr {address}, align 8{hint}")
+            return self.let(f"load {mark}{self.vector}, ptr {address}, align 8{hint}")
         first = self.let(
             f"insertelement {self.vector} poison, double {self.let(f'load double, ptr {address}{hint}')}, i32 0"
         )
