@@ -8,9 +8,11 @@ import numpy as np
 
 from hivjax.errors import InputError, warn, whole_number
 from hivjax.sampling.domain import Domain
+from hivjax.sampling.marginal import Distribution
 
 MOST_SOBOL_POINTS = 2**30
 _MOST_SOBOL_DIMENSIONS = 21_201
+_TAIL = 0.025
 
 
 def points_at(domain: Domain, unit: np.ndarray) -> np.ndarray:
@@ -79,9 +81,23 @@ def morris_points(domain: Domain, factor: np.ndarray, n: int, levels: int, seed:
     turn = rng.permuted(np.tile(np.arange(count), (n, 1)), axis=1)[:, None, factor]
     moved = np.arange(count + 1)[:, None] > turn
     level = (lower + half * (moved == rising)).reshape(-1, len(factor))
-    # An unbounded distribution has no ends to put the grid on, so its levels are the middles of equal slices.
-    bounded = [np.isfinite(distribution.support()).all() for distribution in domain.space.values()]
-    return points_at(domain, np.where(bounded, level / (levels - 1), (level + 0.5) / levels))
+    first, last = np.transpose([_grid_ends(distribution) for distribution in domain.space.values()])
+    return points_at(domain, first + (last - first) * (level / (levels - 1)))
+
+
+def _grid_ends(distribution: Distribution) -> tuple[float, float]:
+    """The probabilities of the outer levels: the distribution's ends, but short of one that lies in a thin tail.
+
+    Half of all runs are on the outer levels, so a far truncation would otherwise decide the ranking. With 2.5 % left
+    out of each tail, a bell-shaped input has about the effect of a uniform one with the same variance.
+    """
+
+    def inset(probabilities: np.ndarray) -> float:
+        outer, inner = np.abs(np.diff(distribution.ppf(probabilities)))
+        return _TAIL if outer > 2 * inner else 0.0
+
+    slices = _TAIL * np.arange(3)
+    return inset(slices), 1 - inset(1 - slices)
 
 
 def fast_frequency(n: int, harmonics: int) -> int:

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.errors import InputError, whole_number
+from hivjax.errors import InputError, warn, whole_number
 from hivjax.sensitivity.constant import blanked, mean_and_deviation
 from hivjax.sensitivity.designs import factors_of, morris_points, read_levels
 from hivjax.sensitivity.experiment import Experiment
 from hivjax.sensitivity.intervals import read_confidence, student, with_interval
 from hivjax.sensitivity.response import by_name
 from hivjax.sensitivity.source import Source
+
+_FEWEST_TRAJECTORIES = 10
 
 
 def morris(
@@ -37,11 +39,8 @@ def morris(
     `mu_star` (with `_low` and `_high`), and their standard deviation `sigma`.
     """
     experiment = Experiment(model, space, times, parameters, outputs, seed, solver)
-    (n, levels), confidence, domain = (
-        checked_size(experiment, n, levels),
-        read_confidence(confidence),
-        experiment.domain,
-    )
+    n, levels = checked_size(experiment, n, levels)
+    confidence, domain = read_confidence(confidence), experiment.domain
     factors, factor = factors_of(domain.names, domain.space.groups)
     points = morris_points(domain, factor, n, levels, experiment.seed)
     if domain.constrained and not domain.feasible(by_name(domain.names, points)).all():
@@ -77,6 +76,11 @@ def effects_of(
     if counts.min() < 2 or source.failed > source.runs / 2:
         raise source.too_many_failures("Too few elementary effects are left")
     source.warn_of_failures("The elementary effects that touch them were dropped.")
+    if len(moves) < _FEWEST_TRAJECTORIES:
+        warn(
+            f"n = {len(moves)} is too small to rank the parameters: so few trajectories can miss an effect "
+            f"altogether; raise n to at least {_FEWEST_TRAJECTORIES}, or better 100"
+        )
     constant = source.constant(*mean_and_deviation(table[succeeded]))
 
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):

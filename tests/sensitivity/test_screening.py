@@ -15,8 +15,27 @@ def test_morris_gives_slope_times_span_and_stays_finite_when_unbounded():
     result = hj.morris(lambda p: dict(y=-3 * p.a + p.b + p.c * p.d), space, n=50)["y"]
     assert np.isfinite(result).all()
     assert_allclose(result.sel(parameter="a", statistic=["mu", "mu_star", "sigma"]), [-6, 6, 0], atol=1e-12)
-    assert_allclose(result.sel(parameter="b", statistic="mu"), 1.5 * np.ptp(stats.norm.ppf([1 / 8, 5 / 8])))
+    assert_allclose(
+        result.sel(parameter="b", statistic="mu"), 1.5 * np.ptp(stats.norm.ppf([0.025, 0.025 + 0.95 * 2 / 3]))
+    )
     assert (result.sel(parameter=["c", "d"], statistic="sigma") > 0.3).all()
+
+
+def test_morris_weighs_inputs_by_their_spread_and_not_by_their_far_ends():
+    space = hj.Space(
+        dict(
+            flat=(0, 1),
+            cut=hj.distribution("normal", mean=0.6, sd=0.02, truncate=(0, 1)),
+            narrow=hj.distribution("beta", a=160, b=90),
+            peaked=hj.distribution("triangular", low=0, mode=1, high=3),
+            whole=stats.norm(0, 2),
+        )
+    )
+    design = hj.estimators.morris_design(space, 50)
+    standardised = (design / [item.std() for item in space.values()]).sum(axis=1)
+    assert_allclose(hj.estimators.morris(design, standardised)["y"].sel(statistic="mu_star"), 12**0.5, rtol=0.04)
+    with pytest.warns(hj.ResultWarning, match="n = 5 is too small"):
+        hj.estimators.morris(design[:30], standardised[:30])
 
 
 def test_efast_on_ishigami_with_the_dummy_as_its_floor():
