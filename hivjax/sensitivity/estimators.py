@@ -44,10 +44,8 @@ __all__ = [
 
 def prcc(design: Any, outputs: Any, *, space: Any = None, times: Any = None, confidence: float = 0.95) -> xr.Dataset:
     """Partial rank correlation coefficients on any sample, such as `hj.latin_hypercube` makes."""
-    confidence, runs = (
-        read_confidence(confidence),
-        OutsideRuns(design, outputs, None if space is None else _domain(space).names, times),
-    )
+    confidence = read_confidence(confidence)
+    runs = OutsideRuns(design, outputs, None if space is None else _domain(space).names, times)
     return prcc_of_table(runs, runs.points[runs.succeeded], runs.table[runs.succeeded], confidence)
 
 

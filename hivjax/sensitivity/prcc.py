@@ -45,7 +45,7 @@ def prcc(
     An output holds NaN at the times when it is constant.
     """
     confidence = read_confidence(confidence)
-    if isinstance(model, xr.Dataset | str | os.PathLike):
+    if isinstance(model, xr.Dataset | xr.DataArray | str | os.PathLike):
         given = dict(space=space, n=n, parameters=parameters or None, seed=seed or None, client=client, **solver)
         if unused := [name for name, value in given.items() if value is not None]:
             raise InputError(f"PRCC from a finished sweep runs nothing, so leave out {unused[0]}; or give a Model")

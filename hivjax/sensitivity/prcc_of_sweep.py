@@ -15,6 +15,7 @@ from hivjax.sensitivity.rank_sums import RankSums, prcc_of_table
 from hivjax.sensitivity.response import with_non_finite_failed
 from hivjax.sensitivity.source import Source, status_of
 from hivjax.sweeps.request import read_times
+from hivjax.sweeps.store import STORE_ATTRIBUTES, open_sweep, with_inputs_as_coordinates
 from hivjax.values import element_names
 
 LOADED_WHOLE = 2**24  # numbers
@@ -23,10 +24,9 @@ _MOST_KNOTS, _LEAST_KNOTS = 4096, 256
 
 
 def prcc_of_sweep(given: Any, times: Any, outputs: Any, confidence: float) -> xr.Dataset:
-    if not isinstance(given, xr.Dataset):
-        from hivjax.sweeps.store import read_sweep
-
-        given = read_sweep(given)
+    if isinstance(given, xr.DataArray):
+        given = given.to_dataset(name=given.name or "y")
+    given = with_inputs_as_coordinates(given) if isinstance(given, xr.Dataset) else open_sweep(given)
     sweep = _Sweep(given if times is None else _at_times(given, times), outputs)
     if sweep.dataset.chunks and sweep.size * sweep.width > LOADED_WHOLE:
         return _in_passes(sweep, confidence)
@@ -42,7 +42,7 @@ class _Sweep(Source):
         if not self._inputs:
             raise InputError("the Dataset has no varied parameters as coordinates; give the result of hj.sweep")
         names = [name for key in self._inputs for name in element_names(str(key), dataset[key].shape[1:])]
-        super().__init__(names, layout, dataset.attrs)
+        super().__init__(names, layout, {k: v for k, v in dataset.attrs.items() if k not in STORE_ATTRIBUTES})
         self.dataset = dataset[[*layout.dims, *(["status"] if "status" in dataset else [])]]
         self.size, self.width = dataset.sizes["sample"], len(names) + layout.width
 
@@ -111,7 +111,10 @@ def _survey(sweep: _Sweep) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
 
 def _at_times(dataset: xr.Dataset, times: Any) -> xr.Dataset:
     wanted = read_times(times)
-    if "time" not in dataset.dims:
+    if "time" not in dataset.coords:
+        return dataset
+    if "time" not in dataset.dims:  # one time was chosen already, so that one alone can be asked for
+        _at_times(dataset.coords.to_dataset().expand_dims("time"), times)
         return dataset
     stored = dataset["time"].values
     nearest = dataset.indexes["time"].get_indexer(wanted, method="nearest")

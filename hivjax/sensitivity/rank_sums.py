@@ -90,10 +90,8 @@ class RankSums:
     def dataset(self, constant: np.ndarray, confidence: float, **more: Any) -> xr.Dataset:
         """The coefficients, with a warning where they mislead."""
         k, inverse = len(self.names), self._inverse()
-        layout, attributes = (
-            self.source.layout,
-            self.source.attributes("prcc", n=self.source.runs, confidence=confidence, **more),
-        )
+        layout = self.source.layout
+        attributes = self.source.attributes("prcc", n=self.source.runs, confidence=confidence, **more)
         self.source.warn_of_failures("The coefficients describe only the runs that succeeded.")
         constant = constant | (self._squares == 0)
         squares = np.where(constant, 1.0, self._squares)

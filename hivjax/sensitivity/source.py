@@ -62,6 +62,8 @@ class OutsideRuns(Source):
     def __init__(self, design: Any, outputs: Any, names: Sequence[str] | None, times: Any) -> None:
         names, self.points = _read_design(design, names)
         layout, self.table, status = _read_outputs(outputs, times, len(self.points))
+        if isinstance(outputs, xr.Dataset | xr.DataArray):
+            _require_same_points(names, self.points, outputs)
         super().__init__(names, layout, outputs.attrs if isinstance(outputs, xr.Dataset) else {})
         self.succeeded = self.note(self.points, Runs({}, status), self.table)
 
@@ -91,6 +93,19 @@ def _read_design(design: Any, names: Sequence[str] | None) -> tuple[list[str], n
     return names, points
 
 
+def _require_same_points(names: Sequence[str], points: np.ndarray, runs: xr.Dataset | xr.DataArray) -> None:
+    """Runs that record their inputs must be those of the design. The slack allows for a design saved as text."""
+    for name, column in zip(names, points.T, strict=True):
+        if name in runs.coords and runs[name].dims == ("sample",):
+            used = runs[name].values
+            if (differs := np.abs(used - column) > 1e-3 * np.abs(column).max()).any():
+                row = np.argmax(differs)
+                raise InputError(
+                    f"run {row} was made with {name} = {used[row]:.6g}, but the design has {column[row]:.6g}; "
+                    "give the design that these runs came from, in the same order"
+                )
+
+
 def _read_outputs(outputs: Any, times: Any, length: int) -> tuple[Layout, np.ndarray, np.ndarray]:
     status = np.zeros(length, np.int8)
     if isinstance(outputs, xr.DataArray) and "sample" in outputs.dims:
@@ -104,7 +119,7 @@ def _read_outputs(outputs: Any, times: Any, length: int) -> tuple[Layout, np.nda
     named = (
         {str(key): outputs[key] for key in outputs} if isinstance(outputs, Mapping | pd.DataFrame) else dict(y=outputs)
     )
-    arrays = {name: real_array(_unmasked(value), f"the output {name!r}") for name, value in named.items()}
+    arrays = {name: real_array(value, f"the output {name!r}") for name, value in named.items()}
     for name, array in arrays.items():
         _require_length(f"the output {name!r}", array.shape, length)
     if "status" in arrays and arrays["status"].ndim == 1:
@@ -120,10 +135,6 @@ def status_of(runs: xr.Dataset) -> np.ndarray:
         return np.zeros(runs.sizes["sample"], np.int8)
     status = runs["status"].values
     return np.where(np.isin(status, list(Status)), status, Status.NOT_FINITE).astype(np.int8)
-
-
-def _unmasked(value: Any) -> Any:
-    return np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else value
 
 
 def _require_length(label: str, shape: tuple[int, ...], length: int) -> None:

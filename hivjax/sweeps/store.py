@@ -50,7 +50,19 @@ def read_sweep(source: Any) -> xr.Dataset:
         raise InputError(f"expected a Model, a sweep's Dataset or the path of a store, not {source!r:.80}")
     if "status" not in source.variables or source["status"].dims != ("sample",) or not source.sizes["sample"]:
         raise InputError("this Dataset holds no runs with a status along `sample`; give the result of hj.sweep")
-    return source
+    return with_inputs_as_coordinates(source)
+
+
+def with_inputs_as_coordinates(runs: xr.Dataset) -> xr.Dataset:
+    """Every input that the sweep records as varied, since a file may give one back as if it were an output.
+
+    Zarr and netCDF do so with a name that holds a space. Without that input, PRCC would be wrong for all the others.
+    """
+    try:
+        names = list(json.loads(runs.attrs["space"])["parameters"])
+    except (KeyError, TypeError, ValueError):
+        return runs
+    return runs.set_coords([name for name in names if name in runs.data_vars])
 
 
 def store_path(path: Any) -> Path:

@@ -54,8 +54,16 @@ class Tally:
         return sum(count for code, count in self.counts.items() if test(int(code)))
 
     def describe(self) -> str:
-        """How many runs failed, why, and where in parameter space. Empty if none did."""
-        message = count_failures({int(code): count for code, count in self.counts.items()})
+        """How many runs are not done or failed, why, and where in parameter space. Empty if all succeeded."""
+        if not (waiting := self.count(lambda code: code == Status.NOT_RUN)):
+            return self._describe_failures()
+        unfinished = (
+            f"{waiting:,} of {self.count():,} runs are not done (status -1); repeat the hj.sweep call to finish."
+        )
+        return f"{unfinished} {self._describe_failures()}".rstrip()
+
+    def _describe_failures(self) -> str:
+        message = count_failures({int(code): count for code, count in self.counts.items() if int(code) >= 0})
         failures, tried = self.count(lambda code: code > 0), self.count(lambda code: code >= 0)
         if not self.failed or failures == tried:
             return message

@@ -92,3 +92,15 @@ def test_outputs_and_designs_that_do_not_match_are_refused(method):
     for rows in (np.random.default_rng(0).permutation(len(x)), slice(1, None)) if method != "prcc" else ():
         with pytest.raises(hj.InputError, match="keep every row in its order"):
             estimator(x[rows], y[rows], space=CUBE)
+
+
+def test_labelled_runs_must_match_the_design_and_the_time_asked_for():
+    design, other = (hj.latin_hypercube(dict(a=(0, 1), b=(0, 1)), 100, seed=seed) for seed in (0, 1))
+    y = (design.a - design.b) * xr.DataArray([1.0, 2.0], dict(time=[1.0, 2.0]))
+    runs = design.assign(y=y).set_coords(["a", "b"])
+    expected = hj.estimators.prcc(design, runs)["y"].sel(time=2, drop=True)
+    xr.testing.assert_allclose(hj.prcc(runs.y.sel(time=2), times=[2])["y"], expected)
+    with pytest.raises(hj.InputError, match="no time 1; the nearest is 2"):
+        hj.prcc(runs.sel(time=2), times=[1])
+    with pytest.raises(hj.InputError, match="run 0 was made with a = "):
+        hj.estimators.prcc(other, runs)

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -83,6 +84,15 @@ def test_arrays_timeless_outputs_and_awkward_names(tmp_path):
         xr.testing.assert_equal(hj.sweep(**call, store=tmp_path / "new" / name), hj.sweep(**call))
 
 
+def test_an_input_that_plain_xarray_shows_as_data_is_still_an_input(tmp_path):
+    hj.sweep(**CALL | dict(n=200, outputs=["I"]), store=tmp_path / "runs.zarr")
+    runs = xr.open_zarr(tmp_path / "runs.zarr")
+    demoted = runs.reset_coords("recovery")  # as a name with a space in it comes back
+    with warnings.catch_warnings(action="ignore", category=hj.ResultWarning):
+        xr.testing.assert_equal(hj.prcc(demoted), hj.prcc(runs))
+    assert "recovery" not in hj.summarise(demoted)
+
+
 def test_the_same_call_again_runs_nothing_and_writes_nothing(copy, batches):
     before = stamps(copy)
     hj.sweep(**CALL, store=copy, threads=1)
@@ -121,7 +131,7 @@ hj.sweep(SIR, SPACE, n=9000, times=TIMES, seed=3, store={str(root)!r})
     np.testing.assert_array_equal(part.status, np.where(np.arange(9000) < 2 * CHUNK, 0, -1))
     assert part.I[2 * CHUNK :].isnull().all() and part.I[: 2 * CHUNK].notnull().all()
     np.testing.assert_array_equal(xr.open_zarr(root).status, part.status)
-    with pytest.warns(hj.ResultWarning, match="4,904 with status -1, not run"):
+    with pytest.warns(hj.ResultWarning, match="4,904 of 9,000 runs are not done"):
         assert hj.summarise(root).I.sel(statistic="count").values.tolist() == [2 * CHUNK] * 5
     hj.sweep(**CALL, store=root)
     assert batches == [CHUNK, CHUNK, 9000 - 4 * CHUNK]
