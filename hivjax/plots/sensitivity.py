@@ -73,7 +73,7 @@ def indices_over_time(
     order = values.abs().max().sort_values(ascending=False, kind="stable").index
     drawing, axes = style.figure()
     marker = "o" if values.notna().any(axis=1).sum() < 3 else ""
-    for i, name in enumerate(order[: whole_number("most", most)]):
+    for name, i in _series(result, order, most).items():
         axes.plot(times, values[name], label=name, marker=marker, zorder=3, **style.line(i))
         if ends := interval_names(variable["statistic"].values, statistic):
             low, high = variable.sel(statistic=ends, parameter=name).values
@@ -129,7 +129,8 @@ def morris_plane(result: xr.Dataset, output: str | None = None, *, time: Any = N
     frame = _ranked(result, output, time)
     drawing, axes = style.figure(3.8, grid="both")
     points = frame.dropna(subset="sigma")
-    for i, (name, row) in enumerate(points.head(whole_number("most", most)).iterrows()):
+    for name, i in _series(result, points.index, most).items():
+        row = points.loc[name]
         margins = [[row["mu_star"] - row["mu_star_low"]], [row["mu_star_high"] - row["mu_star"]]]
         look: dict[str, Any] = dict(color=style.colour(i), clip_on=False, zorder=3)
         axes.errorbar(row["mu_star"], row["sigma"], xerr=margins, fmt="none", linewidth=1, **look)
@@ -196,7 +197,7 @@ def convergence(
     frames = [ranking(result, final.attrs["output"], final.attrs["time"]).reindex(final.index) for result in results]
     sizes = [result.attrs["n"] for result in results]
     drawing, axes = style.figure()
-    for i, name in enumerate(final.index[: whole_number("most", most)]):
+    for name, i in _series(results[-1], final.index, most).items():
         rows = pd.DataFrame([frame.loc[name] for frame in frames])
         axes.plot(sizes, rows[statistic], marker="o", markersize=4, label=name, **style.line(i))
         if ends := interval_names(rows.columns, statistic):
@@ -207,6 +208,12 @@ def convergence(
     style.title(axes, final.attrs["subject"])
     style.legend(axes)
     return drawing
+
+
+def _series(result: xr.Dataset, ranked: pd.Index, most: Any) -> dict[str, int]:
+    """The number of each leader's colour. While the colours last, a parameter has the same one in every figure."""
+    leaders, names = ranked[: whole_number("most", most)], result.indexes["parameter"]
+    return {name: names.get_loc(name) if len(names) <= len(style.COLOURS) else i for i, name in enumerate(leaders)}
 
 
 def _bars(axes: Axes, rows: np.ndarray, frame: pd.DataFrame, statistic: str, **look: Any) -> None:

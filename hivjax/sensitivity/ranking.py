@@ -14,6 +14,7 @@ from hivjax.values import element_name
 
 _TOO_WIDE = 0.25  # an interval of a total index, as a share of the variance
 _TOO_FEW_ROWS = 64
+_ROUND_OFF = 1e-12  # of the largest index
 _DERIVED = (".overall", ".S2", ".S2_low", ".S2_high")
 
 
@@ -93,9 +94,19 @@ def ranking(result: xr.Dataset, output: str | None = None, time: float | None = 
     if extra := [dim for dim in variable.dims if dim not in ("statistic", "parameter")]:
         raise InputError(f"{variable.name!r} is an array; choose one element first, as in result.isel({extra[0]}=0)")
     frame = variable.transpose("parameter", "statistic").to_pandas().rename_axis(columns=None)
+    frame = _without_round_off(frame, statistic)
     frame.attrs = dict(output=variable.name, time=float(variable["time"]) if "time" in variable.coords else None)
     frame.attrs["subject"] = f"{variable.name}{when(variable)}"
     return frame.sort_values(statistic, key=np.abs, ascending=False, kind="stable")
+
+
+def _without_round_off(frame: pd.DataFrame, statistic: str) -> pd.DataFrame:
+    """An index such as 3e-27 beside one of 1 is 0, and must neither rank its parameter nor be printed."""
+    if statistic == "prcc":
+        return frame
+    sizes = frame[statistic].abs()
+    own_unit = frame.columns.str.startswith("nu")  # a mean squared derivative has its parameter's unit
+    return frame.mask((frame.abs() < _ROUND_OFF * sizes[np.isfinite(sizes)].max()) & ~own_unit, 0.0)
 
 
 def compare_rankings(results: Mapping[str, xr.Dataset], output: str, time: float | None = None) -> pd.DataFrame:

@@ -9,11 +9,13 @@ from sensitivity.known_functions import UNIT
 
 import hivjax as hj
 from hivjax.plots import sensitivity as plots
+from hivjax.sensitivity.ranking import ranking
 from hivjax.study.reading import read_study
 from hivjax.study.running import run_analyses
 
 MODEL = """
 import hivjax as hj
+from hivjax.sensitivity.ranking import ranking
 import numpy as np
 
 model = hj.Model(
@@ -136,3 +138,17 @@ def test_a_study_of_an_array_output_with_groups_and_a_precision(tmp_path):
 def test_bad_tables_are_refused_before_any_work(tmp_path, table, message):
     with pytest.raises(hj.InputError, match=message):
         study_of(tmp_path, table)
+
+
+def test_a_parameter_keeps_its_colour_and_round_off_ranks_nothing():
+    space = dict(a=(0, 1), b=(0, 1), c=(0, 1))
+    design = hj.estimators.sobol_design(space, 1024)
+    outputs = {name: np.outer(design @ weights, [1, 2]) for name, weights in dict(y=[3, 1, 0], z=[0, 1e-9, 1]).items()}
+    result = hj.estimators.sobol(design, outputs, space=space)
+    y, z = (
+        {line.get_label(): line.get_color() for line in hj.plots.indices_over_time(result, name).axes[0].lines[:3]}
+        for name in outputs
+    )
+    assert y == z and list(y) != list(z)
+    assert result["z"].sel(statistic="ST", parameter="b").min() > 0
+    assert ranking(result, "z")["ST"].tolist()[1:] == [0, 0]
