@@ -31,7 +31,7 @@ class Density:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.count = objective, len(objective.unknowns.names)
         self.priors = objective.unknowns.priors | objective.noise_priors
-        copula, correlation = objective.unknowns.domain.space.copula, np.eye(len(self.priors))
+        copula, correlation = objective.unknowns.domain.copula, np.eye(len(self.priors))
         correlation[np.ix_(copula.columns, copula.columns)] = copula.factor @ copula.factor.T
         self.precision = np.linalg.inv(correlation)
 

@@ -77,7 +77,7 @@ def distribution(name: Any, /, **arguments: Any) -> Distribution:
         raise InputError(f"a ready-made distribution takes only truncate=(low, high), not {next(iter(arguments))}=")
     else:
         whole = as_distribution(name)
-    return whole if limits is None else whole.truncate(*_read_limits(limits))
+    return whole if limits is None else whole._truncate(*_read_limits(limits))
 
 
 def as_distribution(given: Any) -> Distribution:

@@ -32,7 +32,7 @@ class Domain:
 
     def __init__(self, space: Any, model: Any = None, parameters: Any = None) -> None:
         self.space = space if isinstance(space, Space) else Space(space)
-        self.names = self.space.names
+        self.names, self.copula = self.space.names, self.space._copula
         self.model = model if isinstance(model, Model) else None
         merged = inputs.override(parameters, self.space)
         self.fixed = {key: value for key, value in merged.items() if key not in self.space}
@@ -60,7 +60,7 @@ class Domain:
     def draw(self, key: int, rows: np.ndarray, draws: np.ndarray) -> Columns:
         """Independent draws with the space's correlations: one for each pair of a row and a draw's number."""
         unit = np.array([keyed.uniform(keyed.derive_key(key, j), rows, draws) for j in range(len(self.names))])
-        self.space.copula.apply(unit)
+        self.copula.apply(unit)
         return self.in_place(unit)
 
     def bind(self, changes: Mapping[str, Any]) -> Values:
@@ -192,7 +192,7 @@ def design_domain(space: Any, model: Any, parameters: Any) -> Domain:
     """The domain of a design made on its own. A space from `around` brings its model."""
     if model is not None and not isinstance(model, Model):
         raise InputError(f"model must be a hivjax Model, not {model!r:.80}")
-    return Domain(space, model or (space.model if isinstance(space, Space) else None), parameters)
+    return Domain(space, model or (space._model if isinstance(space, Space) else None), parameters)
 
 
 def _margin(result: Any) -> jax.Array:

@@ -44,7 +44,7 @@ def from_scipy(given: Any) -> Distribution:
         return family
     kinds = {kind.__name__ for kind in type(getattr(given, "dist", given)).__mro__}
     discrete = bool(kinds & {"rv_discrete", "DiscreteDistribution"})
-    return Distribution("scipy", dict(name=label), source=source, discrete=discrete)
+    return Distribution("scipy", dict(name=label), _source=source, discrete=discrete)
 
 
 def _is_unfrozen(given: Any) -> bool:

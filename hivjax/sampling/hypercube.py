@@ -37,7 +37,7 @@ class Hypercube:
             rows = np.arange(first, min(first + _BLOCK, stop))
             block = table[:, first - start :][:, : len(rows)]
             self._strata.fill(block, self._keys, rows)
-            self.domain.space.copula.apply(block)
+            self.domain.copula.apply(block)
             values = self.domain.in_place(block)
             if self.domain.constrained:
                 self._redraw(rows, values)

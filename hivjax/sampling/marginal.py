@@ -20,16 +20,16 @@ class Distribution:
     """One input's distribution, made by `hj.distribution`. Its methods are named as in SciPy and take arrays."""
 
     family: str
-    arguments: dict[str, Any]
-    limits: tuple[float, float] = WHOLE_LINE
-    source: Any = None  # for the family "scipy": a frozen distribution, or something with the same methods
+    _arguments: dict[str, Any]
+    _limits: tuple[float, float] = WHOLE_LINE
+    _source: Any = None  # for the family "scipy": a frozen distribution, or something with the same methods
     discrete: bool = False
 
     @property
-    def truncated(self) -> bool:
-        return self.limits != WHOLE_LINE
+    def _truncated(self) -> bool:
+        return self._limits != WHOLE_LINE
 
-    def truncate(self, low: float, high: float) -> "Distribution":
+    def _truncate(self, low: float, high: float) -> "Distribution":
         """This distribution given that its value is between `low` and `high`."""
         least, most = self.support()
         if not low < high:
@@ -43,7 +43,7 @@ class Distribution:
         ends = max(low, least), min(high, most)
         if ends[0] < ends[1] and self.family in ("uniform", "log-uniform"):
             return Distribution(self.family, dict(low=ends[0], high=ends[1]))
-        cut = dataclasses.replace(self, limits=ends)
+        cut = dataclasses.replace(self, _limits=ends)
         if not (ends[0] < ends[1] and abs(cut._tail[2]) > _LEAST_MASS):
             raise InputError(f"{self} has no probability between {low:g} and {high:g}; widen the truncation")
         return cut
@@ -58,7 +58,7 @@ class Distribution:
             return np.minimum(u * (high - low) + low, high)
         if self.family == "log-uniform":
             values = np.exp(u * (math.log(high) - math.log(low)) + math.log(low))
-        elif self.truncated:
+        elif self._truncated:
             upper, start, mass = self._tail
             values = (self._whole.isf if upper else self._quantiles.ppf)(np.clip(start + u * mass, 0, 1))
         else:
@@ -72,7 +72,7 @@ class Distribution:
     def logpdf(self, value: Any) -> np.ndarray:
         if self.discrete:
             raise InputError(f"{self} is discrete and has no density; use a continuous distribution here")
-        inside = (np.asarray(value) >= self.limits[0]) & (np.asarray(value) <= self.limits[1])
+        inside = (np.asarray(value) >= self._limits[0]) & (np.asarray(value) <= self._limits[1])
         return np.where(inside, self._whole.logpdf(value) - math.log(abs(self._tail[2])), -np.inf)
 
     def pdf(self, value: Any) -> np.ndarray:
@@ -84,18 +84,18 @@ class Distribution:
     def mean(self) -> float:
         if self.family == "uniform":
             return self.median()
-        return self._moment(0.0, 1) if self.truncated else float(self._whole.mean())
+        return self._moment(0.0, 1) if self._truncated else float(self._whole.mean())
 
     def std(self) -> float:
         if self.family == "uniform":
             return (self._support[1] - self._support[0]) / math.sqrt(12)
-        return math.sqrt(self._moment(self.mean(), 2)) if self.truncated else float(self._whole.std())
+        return math.sqrt(self._moment(self.mean(), 2)) if self._truncated else float(self._whole.std())
 
     def describe(self) -> dict[str, Any]:
         """As JSON-able data, with None for an infinite limit. Quantiles tell SciPy's distributions apart."""
-        described = dict(distribution=self.family, **self.arguments)
-        if self.truncated:
-            described["truncate"] = [end if math.isfinite(end) else None for end in self.limits]
+        described = dict(distribution=self.family, **self._arguments)
+        if self._truncated:
+            described["truncate"] = [end if math.isfinite(end) else None for end in self._limits]
         if self.family == "scipy":
             described["quantiles"] = [float(f"{value:.10g}") for value in self.ppf(_DESCRIBED_QUANTILES)]
         return described
@@ -105,27 +105,27 @@ class Distribution:
 
     def __repr__(self) -> str:
         if self.family == "scipy":
-            text = self.arguments["name"]
+            text = self._arguments["name"]
         else:
-            text = f"{self.family}({', '.join(f'{name}={value:.6g}' for name, value in self.arguments.items())})"
-        return text + (f" truncated to [{self.limits[0]:g}, {self.limits[1]:g}]" if self.truncated else "")
+            text = f"{self.family}({', '.join(f'{name}={value:.6g}' for name, value in self._arguments.items())})"
+        return text + (f" truncated to [{self._limits[0]:g}, {self._limits[1]:g}]" if self._truncated else "")
 
     @functools.cached_property
     def _support(self) -> tuple[float, float]:
-        if self.truncated:
-            return self.limits
+        if self._truncated:
+            return self._limits
         if self.family == "scipy":
-            return tuple(map(float, self.source.support()))  # type: ignore[return-value]
+            return tuple(map(float, self._source.support()))  # type: ignore[return-value]
         natural = {"normal": WHOLE_LINE, "beta": (0.0, 1.0)}.get(self.family, (0.0, math.inf))
-        return self.arguments.get("low", natural[0]), self.arguments.get("high", natural[1])
+        return self._arguments.get("low", natural[0]), self._arguments.get("high", natural[1])
 
     @functools.cached_property
     def _tail(self) -> tuple[bool, float, float]:
         """Whether to work from the upper tail, which keeps its digits there; where the kept part starts; its mass."""
-        if not self.truncated:
+        if not self._truncated:
             return False, 0.0, 1.0
-        upper = bool(self._whole.cdf(self.limits[0]) > 0.5)
-        start, end = (self._whole.sf if upper else self._whole.cdf)(np.array(self.limits))
+        upper = bool(self._whole.cdf(self._limits[0]) > 0.5)
+        start, end = (self._whole.sf if upper else self._whole.cdf)(np.array(self._limits))
         return upper, float(start), float(end - start)
 
     @functools.cached_property
@@ -136,10 +136,10 @@ class Distribution:
     def _whole(self) -> Any:
         """SciPy's frozen distribution, before truncation. Importing scipy.stats takes longer than a small sweep."""
         if self.family == "scipy":
-            return self.source
+            return self._source
         from scipy import stats
 
-        given = self.arguments
+        given = self._arguments
         low, width = given.get("low", 0.0), given.get("high", 1.0) - given.get("low", 0.0)
         peak = (given.get("mode", low) - low) / width
         return {

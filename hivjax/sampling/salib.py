@@ -4,6 +4,7 @@ import csv
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -26,6 +27,7 @@ _SHARED = {
 }
 _LENGTHS = {name: (len(meaning),) for name, (_, meaning) in _SHARED.items()} | dict(triang=(2, 3), weibull=(2, 3))
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_NOT_DATA = re.compile(r'\s*"*(#|sep=.?"?\s*$)')  # a comment, or Excel's note of the delimiter
 _LAYOUT = "name, low, high, and then optionally a group and a distribution"
 
 
@@ -72,14 +74,19 @@ def write_problem(space: Space) -> dict[str, Any]:
 def read_file(path: str | os.PathLike[str]) -> Space:
     """A line for each parameter, its fields split by commas, semicolons, tabs or spaces. `#` starts a comment."""
     problem: dict[str, list[Any]] = dict(names=[], bounds=[], groups=[], dists=[])
+    spellings: dict[str, str] = {}
     for number, line in enumerate(read_text(path, MAX_FILE_BYTES).split("\n"), 1):
-        if line.lstrip().lstrip('"').startswith("#") or not line.strip().strip(',;" \t'):
+        if _NOT_DATA.match(line) or not line.strip().strip(',;" \t'):
             continue
         try:
             name, low, high, group, kind = _fields(line)
             _from_bounds(kind or "unif", (float(low), float(high)))
             if name in problem["names"]:
                 raise InputError(f"{name!r} is listed twice; remove one")
+            if group not in ("", "NA") and (first := spellings.setdefault(_folded(group), group)) != group:
+                raise InputError(
+                    f"the group {group!r} looks like the earlier {first!r}; spell them alike, or rename one"
+                )
         except InputError as error:
             raise InputError(f"{os.fspath(path)}, line {number}: {error}") from None
         row = name, (float(low), float(high)), name if group in ("", "NA") else group, kind or "unif"
@@ -88,6 +95,10 @@ def read_file(path: str | os.PathLike[str]) -> Space:
     if not problem["names"]:
         raise InputError(f"{os.fspath(path)} lists no parameter; write a line for each: {_LAYOUT}")
     return read_problem(problem)
+
+
+def _folded(label: str) -> str:
+    return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
 
 
 def _fields(line: str) -> list[str]:
@@ -132,17 +143,17 @@ def _from_bounds(kind: Any, bounds: Any) -> Any:
 
 
 def _to_bounds(name: str, item: Distribution) -> tuple[str, list[float]]:
-    (low, high), given = item.support(), item.arguments
-    if item.family == "normal" and item.truncated:
+    (low, high), given = item.support(), item._arguments
+    if item.family == "normal" and item._truncated:
         return "truncnorm", [low, high, given["mean"], given["sd"]]
-    if not item.truncated:
+    if not item._truncated:
         for kind, (family, meaning) in _SHARED.items():
             if family == item.family:
                 return kind, [given[key] for key in meaning]
         if item.family == "triangular" and high >= 0:  # SALib refuses a negative end, and a peak of exactly 1
             return "triang", [low, high, min((given["mode"] - low) / (high - low), math.nextafter(1, 0))]
-        if getattr(getattr(item.source, "dist", None), "name", "") == "weibull_min":
-            given = dict(zip(("c", "loc", "scale"), item.source.args, strict=False)) | item.source.kwds
+        if getattr(getattr(item._source, "dist", None), "name", "") == "weibull_min":
+            given = dict(zip(("c", "loc", "scale"), item._source.args, strict=False)) | item._source.kwds
             return "weibull", [given["c"], given.get("scale", 1.0), low]
     raise InputError(
         f"SALib has no distribution like {item} for {name!r}; sample it on (0, 1) there, and map the samples with "

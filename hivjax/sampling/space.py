@@ -41,14 +41,14 @@ class Space(Mapping[str, Distribution]):
         self._distributions = _read_ranges(ranges)
         self.names = tuple(self._distributions)
         self.skipped: tuple[str, ...] = ()
-        self.model: Model | None = None  # the model given to `around`, whose constraints the designs then keep
+        self._model: Model | None = None  # the model given to `around`, whose constraints the designs then keep
         if isinstance(ranges, Space):
-            self.skipped, self.model = ranges.skipped, ranges.model
+            self.skipped, self._model = ranges.skipped, ranges._model
             correlations = ranges.correlations if correlations is None else correlations
             constraints = ranges.constraints if constraints is None else constraints
             groups = ranges.groups if groups is None else groups
         self._correlations = read_correlations({} if correlations is None else correlations, self._known_name)
-        self.copula = Copula(self.names, self._correlations)
+        self._copula = Copula(self.names, self._correlations)
         self._constraints = _read_constraints({} if constraints is None else constraints)
         self._groups = self._read_groups({} if groups is None else groups)
 
@@ -73,7 +73,7 @@ class Space(Mapping[str, Distribution]):
                 f"{model.name} has no scalar parameter other than zero; give ranges with hj.Space({{...}})"
             )
         space = cls(varying)
-        space.skipped, space.model = tuple(name for name in ranges if name not in varying), model
+        space.skipped, space._model = tuple(name for name in ranges if name not in varying), model
         return space
 
     @classmethod

@@ -69,6 +69,8 @@ def test_salibs_own_example():
         ("a 0 nan", "line 1"),
         ("a 1 0", "line 1.*reversed"),
         ("a 0 1\na 0 2", "line 2.*twice"),
+        ("a 0 1 Risk\nb 0 1 risk", "line 2.*looks like the earlier 'Risk'"),
+        ("sep=;\na;1;0", "line 2.*reversed"),
         ("a 0 1 G normal", "did you mean 'norm'"),
         ("a 0 1 G truncnorm", "takes 4 numbers"),
     ],
