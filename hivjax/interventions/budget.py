@@ -14,6 +14,7 @@ from hivjax.inputs import read_inputs
 from hivjax.interventions.courses import Step
 from hivjax.interventions.derived import COUNT, counting
 from hivjax.interventions.draws import read_search_and_fresh, select, usual_values
+from hivjax.interventions.idle import warn_of_cancelled_schedules, warn_of_idle_levers
 from hivjax.interventions.levers import Levers, read_levers
 from hivjax.interventions.measures import Arm, MeanInfections, infections
 from hivjax.interventions.mixes import Mix, mix_fields
@@ -91,6 +92,10 @@ def best_mix(
     arm = Arm.of(select(draws, usable), counting(stepped), bounds, keys, settings)
     effect = MeanInfections(arm, runner(stepped), baseline[usable])
     search = Search(bounds, price, effect, rules, usual_values(draws, bounds.names), starts, read_seed(seed))
+    if start is None:
+        warn_of_idle_levers(searched, plans_of(model), comparison.times[-1], settings_too=False)
+    else:
+        warn_of_cancelled_schedules(draws, plans_of(model), bounds.mix(search.cheapest), start, comparison.times[-1])
     point = search.most_effective(budget)
 
     def compare(point: np.ndarray) -> xr.Dataset:

@@ -16,9 +16,11 @@ from hivjax.inputs import read_inputs
 from hivjax.interventions import intervals
 from hivjax.interventions.derived import frozen
 from hivjax.interventions.draws import read_search_and_fresh, usual_values
+from hivjax.interventions.idle import warn_of_idle_levers
 from hivjax.interventions.levers import read_levers
 from hivjax.interventions.measures import Arm, R0Quantile
 from hivjax.interventions.mixes import Mix, mix_fields
+from hivjax.interventions.plans import plans_of
 from hivjax.interventions.pricing import Cost, Rules
 from hivjax.interventions.search import Search, read_starts
 from hivjax.model import Model
@@ -82,6 +84,8 @@ def cheapest_mix(
     searched, fresh = (Arm.of(part, steady, bounds, bounds.names, {}) for part in draws)
     price, rules = Cost(cost, searched), Rules([searched, fresh])
     quantities.check(steady, ("R0",))
+    if times is not None:
+        warn_of_idle_levers(searched, plans_of(model), request.read_times(times)[-1], settings_too=True)
     if (size := searched.draws.size) and size * (1 - goal) < 1 - 1e-9:
         warn(
             f"{size:,} draws are too few to tell a probability of {goal:g}; use {math.ceil(20 / (1 - goal)):,} or more"

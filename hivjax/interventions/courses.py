@@ -1,6 +1,6 @@
 """The three courses that a parameter can take over time.
 
-Each is a record of what the modeller wrote. Its `settings` become parameters of the scheduled model, and `value`
+Each is a record of what the modeller wrote. Its `_settings` become parameters of the scheduled model, and `_value`
 reads them back, traced, so that dates and levels can be varied and differentiated.
 """
 
@@ -24,7 +24,7 @@ Settings = Mapping[str, Any]
 class Course:
     """What `Step`, `Ramp` and `Table` share: dates in order, and either values (`to`) or a `factor`."""
 
-    DATES: ClassVar[tuple[str, ...]]
+    _DATES: ClassVar[tuple[str, ...]]
     to: Any
     factor: Any
 
@@ -32,8 +32,8 @@ class Course:
         kind = type(self).__name__
         if (self.to is None) == (self.factor is None):
             raise InputError(f"a {kind} needs either to= (the new value) or factor= (a multiplier), and not both")
-        for name in (*self.DATES, self.level):
-            if name == "end" and self.end_is_open:
+        for name in (*self._DATES, self._level):
+            if name == "end" and self._end_is_open:
                 continue
             given = getattr(self, name)
             value = np.array(real_array(given, f"`{name}` of a {kind}"))
@@ -44,7 +44,7 @@ class Course:
             value.flags.writeable = False
             object.__setattr__(self, name, value if value.ndim else float(value))
         self._check_shapes()
-        dates = np.hstack([value for name, value in self.settings.items() if name in self.DATES])
+        dates = np.hstack([value for name, value in self._settings.items() if name in self._DATES])
         if (backward := np.flatnonzero(np.diff(dates) <= 0)).size:
             earlier, later = dates[backward[0] : backward[0] + 2]
             raise InputError(
@@ -52,33 +52,33 @@ class Course:
             )
 
     @property
-    def level(self) -> str:
+    def _level(self) -> str:
         """The setting that holds the levels."""
         return "factor" if self.to is None else "to"
 
     @property
-    def end_is_open(self) -> bool:
+    def _end_is_open(self) -> bool:
         return False
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, Any]:
         """The dates and the levels, by keyword."""
-        return {name: value for name in (*self.DATES, self.level) if (value := getattr(self, name)) is not None}
+        return {name: value for name in (*self._DATES, self._level) if (value := getattr(self, name)) is not None}
 
     @property
-    def level_shape(self) -> tuple[int, ...]:
+    def _level_shape(self) -> tuple[int, ...]:
         """The shape of one level."""
-        return np.shape(self.settings[self.level])
+        return np.shape(self._settings[self._level])
 
-    def dates(self, settings: Settings) -> Any:
-        return jnp.hstack([settings[name] for name in self.DATES if name in settings])
+    def _dates(self, settings: Settings) -> Any:
+        return jnp.hstack([settings[name] for name in self._DATES if name in settings])
 
-    def targets(self, usual: Any, settings: Settings) -> Any:
+    def _targets(self, usual: Any, settings: Settings) -> Any:
         """The value that the levels give a parameter which would otherwise be `usual`."""
-        level = settings[self.level]
-        return usual * level if self.level == "factor" else level
+        level = settings[self._level]
+        return usual * level if self._level == "factor" else level
 
-    def value(self, t: Any, usual: Any, settings: Settings) -> Any:
+    def _value(self, t: Any, usual: Any, settings: Settings) -> Any:
         """The parameter at time `t`. On a date it already has its new value."""
         raise NotImplementedError
 
@@ -90,7 +90,7 @@ class Course:
 class Step(Course):
     """From `start` on, the parameter is `to`, or `factor` times its usual value. An `end` makes it a pulse."""
 
-    DATES = ("start", "end")
+    _DATES = ("start", "end")
     start: float
     end: float | None = None
     _: dataclasses.KW_ONLY
@@ -98,28 +98,28 @@ class Step(Course):
     factor: Any = None
 
     @property
-    def end_is_open(self) -> bool:
+    def _end_is_open(self) -> bool:
         return self.end is None
 
-    def value(self, t: Any, usual: Any, settings: Settings) -> Any:
+    def _value(self, t: Any, usual: Any, settings: Settings) -> Any:
         started = t >= settings["start"]
-        active = started if self.end_is_open else started & (t < settings["end"])
-        return jnp.where(active, self.targets(usual, settings), usual)
+        active = started if self._end_is_open else started & (t < settings["end"])
+        return jnp.where(active, self._targets(usual, settings), usual)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Ramp(Course):
     """From `start` to `end` the parameter moves in a straight line to `to`, or by `factor`, and then stays."""
 
-    DATES = ("start", "end")
+    _DATES = ("start", "end")
     start: float
     end: float
     _: dataclasses.KW_ONLY
     to: Any = None
     factor: Any = None
 
-    def value(self, t: Any, usual: Any, settings: Settings) -> Any:
-        start, end, target = settings["start"], settings["end"], self.targets(usual, settings)
+    def _value(self, t: Any, usual: Any, settings: Settings) -> Any:
+        start, end, target = settings["start"], settings["end"], self._targets(usual, settings)
         moving = usual + _slope(target - usual, end - start) * (t - start)
         return jnp.where(t >= end, target, jnp.where(t >= start, moving, usual))
 
@@ -131,7 +131,7 @@ class Table(Course):
     `between` the dates it is "linear" or "constant". It has its usual value before the first, and keeps the last.
     """
 
-    DATES = ("times",)
+    _DATES = ("times",)
     times: Any
     _: dataclasses.KW_ONLY
     to: Any = None
@@ -139,22 +139,24 @@ class Table(Course):
     between: str = "linear"
 
     @property
-    def level_shape(self) -> tuple[int, ...]:
-        return super().level_shape[1:]
+    def _level_shape(self) -> tuple[int, ...]:
+        return super()._level_shape[1:]
 
-    def targets(self, usual: Any, settings: Settings) -> Any:
+    def _targets(self, usual: Any, settings: Settings) -> Any:
         """As [..., date]."""
-        return super().targets(jnp.asarray(usual)[..., None], {self.level: jnp.moveaxis(settings[self.level], 0, -1)})
+        return super()._targets(
+            jnp.asarray(usual)[..., None], {self._level: jnp.moveaxis(settings[self._level], 0, -1)}
+        )
 
-    def value(self, t: Any, usual: Any, settings: Settings) -> Any:
+    def _value(self, t: Any, usual: Any, settings: Settings) -> Any:
         # A mask, where jnp.interp would search: the dates may differ from one vector lane to the next.
-        dates, levels = settings["times"], jnp.moveaxis(settings[self.level], 0, -1)
+        dates, levels = settings["times"], jnp.moveaxis(settings[self._level], 0, -1)
         passed, pieces = t >= dates, levels[..., :-1]
         if self.between == "linear":
             pieces = pieces + _slope(jnp.diff(levels), jnp.diff(dates)) * (t - dates[:-1])
         inside = jnp.sum(jnp.where(passed[:-1] & ~passed[1:], pieces, 0.0), axis=-1)
         level = jnp.where(passed[-1], levels[..., -1], inside)
-        return jnp.where(passed[0], usual * level if self.level == "factor" else level, usual)
+        return jnp.where(passed[0], usual * level if self._level == "factor" else level, usual)
 
     def _check_shapes(self) -> None:
         if not isinstance(self.between, str) or self.between not in BETWEEN:
@@ -163,7 +165,7 @@ class Table(Course):
             raise InputError(
                 f"a Table takes a list of 1 to {MAX_TABLE_DATES} times, but these have shape {np.shape(self.times)}"
             )
-        if (shape := np.shape(self.settings[self.level]))[:1] != (len(self.times),):
+        if (shape := np.shape(self._settings[self._level]))[:1] != (len(self.times),):
             raise InputError(f"a Table with {len(self.times)} times needs as many levels, but they have shape {shape}")
 
 

@@ -25,17 +25,17 @@ class Plan:
 
     @property
     def names(self) -> dict[str, str]:
-        return {setting: f"{self.prefix}_{setting}" for setting in self.course.settings}
+        return {setting: f"{self.prefix}_{setting}" for setting in self.course._settings}
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return {name: self.course.settings[setting] for setting, name in self.names.items()}
+        return {name: self.course._settings[setting] for setting, name in self.names.items()}
 
     def settings(self, p: Any) -> dict[str, Any]:
         return {setting: p[name] for setting, name in self.names.items()}
 
     def dates(self, p: Any) -> Any:
-        return self.course.dates(self.settings(p))
+        return self.course._dates(self.settings(p))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ def in_force(plans: Sequence[Plan], t: Any, p: Values) -> Values:
     values = dict(vars(p))
     for plan in plans:
         name, index = split_element(plan.key)
-        value = plan.course.value(t, value_of(values, plan.key), plan.settings(values))
+        value = plan.course._value(t, value_of(values, plan.key), plan.settings(values))
         values[name] = jnp.asarray(values[name]).at[index].set(value) if index else value
     return Values(values)
 
@@ -83,10 +83,10 @@ def read_plans(model: Model, schedules: Any) -> tuple[Plan, ...]:
         for course in courses if isinstance(courses, list | tuple) and courses else [courses]:
             if not isinstance(course, Course):
                 raise InputError(f"the schedule of {key!r} must be an hj.Step, hj.Ramp or hj.Table, not {course!r:.80}")
-            if course.level_shape not in ((), shape_of(model, key)):
+            if course._level_shape not in ((), shape_of(model, key)):
                 raise InputError(
                     f"{key!r} has shape {shape_of(model, key)}, but a level of its schedule has shape "
-                    f"{course.level_shape}; to run several levels, vary the scheduled model's parameters"
+                    f"{course._level_shape}; to run several levels, vary the scheduled model's parameters"
                 )
             plans.append(_named(key, course, taken))
             taken.update(plans[-1].names.values())
@@ -95,9 +95,9 @@ def read_plans(model: Model, schedules: Any) -> tuple[Plan, ...]:
 
 def neutral(model: Model, plan: Plan) -> Plan:
     """A plan of the same form whose numbers owe nothing to this one's, and which changes nothing if it can."""
-    course, settings = plan.course, plan.course.settings
-    usual = value_of(model.parameters, plan.key) if course.level == "to" else 1.0
-    level = np.broadcast_to(usual if course.level_shape else np.mean(usual), np.shape(settings[course.level]))
+    course, settings = plan.course, plan.course._settings
+    usual = value_of(model.parameters, plan.key) if course._level == "to" else 1.0
+    level = np.broadcast_to(usual if course._level_shape else np.mean(usual), np.shape(settings[course._level]))
     dates = dict(start=0.0, end=1.0, times=np.arange(np.size(settings.get("times", ()))))
     changes = {name: dates.get(name, level) for name in settings}
     return dataclasses.replace(plan, course=dataclasses.replace(course, **changes))  # type: ignore[type-var]

@@ -12,11 +12,13 @@ from hivjax.dynamics import quantities
 from hivjax.engine.options import Options, read_options
 from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError, warn
-from hivjax.inputs import Inputs, as_mapping, read_inputs
+from hivjax.inputs import Inputs, as_mapping, canonical_key, read_inputs
 from hivjax.interventions import intervals
 from hivjax.interventions.courses import Course
 from hivjax.interventions.derived import COUNT, counting, frozen, has_r0, require_incidence
 from hivjax.interventions.draws import read_draws, with_changes
+from hivjax.interventions.idle import warn_of_missed_courses, warn_of_replaced_values
+from hivjax.interventions.plans import plans_of
 from hivjax.interventions.schedules import schedule_as_parameters
 from hivjax.model import Model
 from hivjax.progress import progress
@@ -59,7 +61,14 @@ def compare_scenarios(
     """
     comparison = Comparison.read(model, times, outputs, read_options(solver), confidence)
     draws = read_draws(model, space, n, parameters, seed, USUAL_DRAWS)
-    return comparison.run(read_arms(draws, scenarios, baseline), draws, seed)
+    arms, own, horizon = read_arms(draws, scenarios, baseline), plans_of(model), comparison.times[-1]
+    for name, changes in {BASELINE: as_mapping(baseline), **scenarios}.items():
+        arm, where = arms[name], _called(name)
+        plain = [canonical_key(model, key) for key, change in changes.items() if not _is_schedule(change)]
+        warn_of_replaced_values(where, arm, own, plain, horizon)
+        start = np.min(request.start_time(comparison.times, arm.changes))
+        warn_of_missed_courses(where, arm, plans_of(arm.model)[len(own) :], start, horizon)
+    return comparison.run(arms, draws, seed)
 
 
 def read_arms(draws: Inputs, scenarios: Any, baseline: Any = None) -> dict[str, Inputs]:
@@ -79,11 +88,11 @@ def read_arms(draws: Inputs, scenarios: Any, baseline: Any = None) -> dict[str, 
     arms = {}
     for name, changes in {BASELINE: baseline, **scenarios}.items():
         with _in_scenario(name):
-            arms[name] = read_arm(draws, as_mapping(changes))
+            arms[name] = _read_arm(draws, as_mapping(changes))
     return arms
 
 
-def read_arm(draws: Inputs, changes: Mapping[str, Any]) -> Inputs:
+def _read_arm(draws: Inputs, changes: Mapping[str, Any]) -> Inputs:
     courses = {key: change for key, change in changes.items() if _is_schedule(change)}
     values = read_inputs(draws.model, {key: changes[key] for key in changes if key not in courses}, constrained=False)
     for key in values.varied:
@@ -234,9 +243,13 @@ def _is_schedule(change: Any) -> bool:
     return any(isinstance(item, Course) for item in (change if isinstance(change, list | tuple) else [change]))
 
 
+def _called(name: str) -> str:
+    return "the baseline" if name == BASELINE else f"the scenario {name!r}"
+
+
 @contextlib.contextmanager
 def _in_scenario(name: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"in {'the baseline' if name == BASELINE else f'the scenario {name!r}'}: {error}") from None
+        raise InputError(f"in {_called(name)}: {error}") from None

@@ -89,7 +89,7 @@ def _definitions(model: Model, plan: Plan) -> dict[str, Parameter]:
     own = model.definitions[split_element(plan.key)[0]]
     definitions = {}
     for setting, name in plan.names.items():
-        value, meaning = plan.course.settings[setting], _MEANINGS[setting].format(plan.key)
+        value, meaning = plan.course._settings[setting], _MEANINGS[setting].format(plan.key)
         if setting == "to":
             if np.size(outside := np.extract((value < own.range[0]) | (value > own.range[1]), value)):
                 raise InputError(
@@ -106,7 +106,7 @@ def _own_constraints(model: Model, plan: Plan, every: tuple[Plan, ...]) -> dict[
     """What a parameter's range cannot say: that dates stay in order, and that a factor keeps to the range."""
     constraints: dict[str, OfParameters] = {}
     names, limits = plan.names, range_of(model, plan.key)
-    if "end" in names or np.size(plan.course.settings.get("times", ())) > 1:
+    if "end" in names or np.size(plan.course._settings.get("times", ())) > 1:
         label = f"{names['start']} ≤ {names['end']}" if "end" in names else f"{names['times']} in increasing order"
         constraints[label] = _OfSchedule(lambda p: jnp.diff(plan.dates(p)))
     if "factor" in names and any(map(math.isfinite, limits)):
@@ -114,7 +114,7 @@ def _own_constraints(model: Model, plan: Plan, every: tuple[Plan, ...]) -> dict[
         stack = tuple(other for other in every[: every.index(plan) + 1] if split_element(other.key)[0] == name)
 
         def at_levels(p: Values) -> Any:
-            return _inside(plan.course.targets(value_of(p, plan.key), plan.settings(p)), limits)
+            return _inside(plan.course._targets(value_of(p, plan.key), plan.settings(p)), limits)
 
         at_all_times = _Throughout(lambda p: _inside(value_of(p, plan.key), limits), stack)
         label = f"{plan.key} × {names['factor']} within {_span(limits)}"

@@ -8,7 +8,10 @@ import pytest
 from scipy import stats
 
 import hivjax as hj
+from hivjax.inputs import read_inputs
+from hivjax.interventions.idle import warn_of_cancelled_schedules
 from hivjax.interventions.intervals import share_difference
+from hivjax.interventions.plans import plans_of
 from hivjax.plots import interventions as plots
 
 
@@ -110,6 +113,52 @@ def test_the_best_mix_for_a_budget_matches_its_closed_form():
     assert mix.best == pytest.approx(dict(a=0.5, b=1), rel=2e-3)
     assert mix.averted == pytest.approx(infected_by(2, 4, 4) - infected_by(2, 4, 0.5), rel=1e-4)
     assert not hj.best_mix(GROWTH, LEVERS, cost, budget=-1, times=[0, 2], start=1).feasible
+
+
+def test_the_best_mix_under_uncertainty_averts_as_much_as_a_grid():
+    def spent(a, b):
+        return (2 - a) ** 2 + 1.5 * (2 - b)
+
+    def infected(a, b):
+        return infected_by(2, 4 * c, np.multiply.outer(a * b, c)).mean(axis=-1)
+
+    c = hj.latin_hypercube(SPACE, 40)["c"].values
+    a, b = np.meshgrid(*[np.linspace(0.1, 2, 300)] * 2)
+    mix = hj.best_mix(GROWTH, LEVERS, lambda p: spent(p.a, p.b), budget=1.5, times=[0, 2], start=1, space=SPACE, n=40)
+    traced, grid = mix.frontier([0.3, 2.5]), infected(a, b)
+    for budget, found in [(1.5, mix.best.values()), *zip(traced["budget"].values, traced["mix"].values, strict=True)]:
+        assert spent(*found) <= budget
+        assert 0.98 < infected(*found) / grid[spent(a, b) <= budget].min() <= 1 + 1e-6
+
+
+STEPPED = hj.schedule(GROWTH, dict(a=hj.Step(1, to=1.0)))
+
+
+def test_a_lever_that_a_schedule_replaces_is_named():
+    with pytest.warns(hj.ResultWarning, match="lever 'a' no longer acts.*use 'a_to'"):
+        assert hj.cheapest_mix(STEPPED, LEVERS, cost, times=[0, 2]).best == pytest.approx(dict(a=2, b=1))
+    with pytest.warns(hj.ResultWarning, match="lever 'a_to' does not change 'a' at the horizon, 0.5"):
+        assert not hj.cheapest_mix(STEPPED, dict(a_to=(0, 1)), lambda p: -p.a_to, times=[0, 0.5]).feasible
+    assert hj.cheapest_mix(STEPPED, dict(a_to=(0, 1)), lambda p: -p.a_to, times=[0, 2]).cost == pytest.approx(-0.5)
+
+
+def test_a_lever_that_cancels_a_schedule_is_named():
+    draws, plans = read_inputs(STEPPED), plans_of(STEPPED)
+    warn_of_cancelled_schedules(draws, plans, dict(a=1.0, b=2.0), 1.5, 2)
+    with pytest.warns(hj.ResultWarning, match="replaces its schedule.*gives 1, but the cheapest mix has 2"):
+        warn_of_cancelled_schedules(draws, plans, dict(a=2.0, b=2.0), 0.5, 2)
+
+
+@pytest.mark.parametrize(
+    ("model", "changes", "message"),
+    [
+        (STEPPED, dict(a=0.5), "'a' no longer acts.*use 'a_to'"),
+        (GROWTH, dict(a=hj.Step(2025, to=1)), "outside the run"),
+    ],
+)
+def test_a_scenario_that_cannot_act_is_named(model, changes, message):
+    with pytest.warns(hj.ResultWarning, match=f"scenario 'x'.*{message}"):
+        hj.compare_scenarios(model, dict(x=changes), times=[0, 1, 2], space=SPACE, n=200)
 
 
 @pytest.mark.parametrize(
