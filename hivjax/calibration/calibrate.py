@@ -15,7 +15,6 @@ from hivjax.errors import InputError, require_memory, warn
 from hivjax.inputs import read_inputs
 from hivjax.model import Model
 from hivjax.sampling.keyed import read_seed
-from hivjax.sweeps.request import start_time
 from hivjax.sweeps.results import describe_failures
 from hivjax.values import START_TIME
 
@@ -77,7 +76,12 @@ def prepare(
     fixed = dict(unknowns.domain.fixed)
     if START_TIME not in (*unknowns.keys, *fixed):
         edges = np.unique(np.concatenate([edge for target in targets for edge in (target.opens, target.closes)]))
-        fixed[START_TIME] = np.float64(start_time(edges, {}) if origin is None else 0.0)
+        if origin is None and edges.size == 1:
+            raise InputError(
+                "all the data are at one time, which does not say when the run starts; "
+                f"give parameters={{{START_TIME!r}: start}}, or origin= for dates"
+            )
+        fixed[START_TIME] = np.float64(edges[0] if origin is None else 0.0)
     check_start(targets, float(fixed[START_TIME] if START_TIME in fixed else unknowns.high[unknowns.is_time][0]), clock)
     return Objective(unknowns, targets, fixed, options), clock
 

@@ -16,7 +16,7 @@ from hivjax.calibration.profile import Profile, trace_profile
 from hivjax.calibration.profiled import read_name
 from hivjax.calibration.search import Descent
 from hivjax.calibration.unknowns import NOISE
-from hivjax.errors import InputError
+from hivjax.errors import InputError, warn
 from hivjax.sensitivity.intervals import read_confidence
 from hivjax.sweeps.results import attributes
 
@@ -50,12 +50,7 @@ class Fit:
         self.model, self.origin = unknowns.model, clock.origin if clock else None
         self.is_likelihood = objective.is_likelihood
         self.losses = {target.name: target.loss_name for target in objective.targets}
-        self.units = {
-            target.name: ""
-            if target.is_integrated or target.observed.scale is not None
-            else self.model.units.get(target.output, "")
-            for target in objective.targets
-        }
+        self.units = {target.name: target.unit(self.model) for target in objective.targets}
         self.loss = float(found.loss[winner])
         estimates = dict(zip(unknowns.names, self._values.tolist(), strict=True))
         self.best = {key: estimates.pop(key) for key in unknowns.keys}
@@ -75,6 +70,8 @@ class Fit:
         }
         self.attrs = dict(model=self.model.name, **attributes(objective.options, self._measure.runs, seed))
         self._profiles: dict[tuple[str, float], Profile] = {}
+        for note in self._impossible_rows():
+            warn(note)
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -111,7 +108,7 @@ class Fit:
     @functools.cached_property
     def warnings(self) -> list[str]:
         """Reasons to doubt the best fit or its intervals."""
-        objective, notes = self._objective, []
+        objective, notes = self._objective, self._impossible_rows()
         if not self._converged:
             notes.append("The best start was still improving when the search stopped.")
         if self.reached == 1 < len(self._starts):
@@ -186,6 +183,18 @@ class Fit:
             *self.notes,
         ]
         return "\n".join(lines)
+
+    def _impossible_rows(self) -> list[str]:
+        notes = []
+        for target, (predicted,) in zip(self._objective.targets, self._measure.predictions, strict=True):
+            if (rows := np.flatnonzero(target.loss.rules_out(predicted))).size:
+                notes.append(
+                    f"In the data for {target.name!r}, {target.describe(rows)}, which is impossible under "
+                    f"{target.loss_name!r} where the best fit predicts {predicted[rows[0]]:.3g}. The loss, the noise "
+                    "and the intervals cannot be trusted; start the run earlier ('initial.time' or origin=), fit the "
+                    "starting value, or drop the row."
+                )
+        return notes
 
     def _require_clock(self) -> Clock:
         if self._clock is None:

@@ -14,10 +14,11 @@ _NAMED_SHARE = 0.1  # an unknown that moves less than this share of the one that
 class FlatDirection:
     """Unknowns that can move together while the predictions barely change.
 
-    `changes` are relative for a positive unknown, and else in quarters of its range. The largest is 1.
+    `changes` are relative or, for the unknowns in `by_range`, in quarters of their range. The largest is 1.
     """
 
     changes: dict[str, float]
+    by_range: tuple[str, ...]
 
     def __str__(self) -> str:
         rising, falling = ([name for name, change in self.changes.items() if change * sign > 0] for sign in (1, -1))
@@ -25,7 +26,10 @@ class FlatDirection:
             return f"{rising[0]} barely affects the fit near its estimate"
         motion = f"raising {' and '.join(rising)}" + (f" while lowering {' and '.join(falling)}" if falling else "")
         ratio = " : ".join(f"{self.changes[name]:.2g}" for name in (*rising, *falling))
-        return f"{motion} (in the ratio {ratio}) barely changes the fit"
+        measure = "by percentages"
+        if self.by_range:
+            measure += f", or for {' and '.join(self.by_range)} by shares of a quarter of the range,"
+        return f"{motion} ({measure} in the ratio {ratio}) barely changes the fit"
 
 
 def flat_directions(objective: Objective, values: np.ndarray, measure: Measure) -> list[FlatDirection]:
@@ -52,6 +56,7 @@ def flat_directions(objective: Objective, values: np.ndarray, measure: Measure) 
     directions = []
     for changes in np.linalg.solve(flat[:, pivots], flat) * scale / unit:
         changes = changes / changes[np.argmax(np.abs(changes))]
-        named = zip(unknowns.names, changes.tolist(), strict=True)
-        directions.append(FlatDirection({name: change for name, change in named if abs(change) >= _NAMED_SHARE}))
+        named = {unknowns.names[i]: float(changes[i]) for i in np.flatnonzero(np.abs(changes) >= _NAMED_SHARE)}
+        by_range = tuple(name for name in named if not is_relative[unknowns.names.index(name)])
+        directions.append(FlatDirection(named, by_range))
     return directions

@@ -46,6 +46,10 @@ class Loss:
         terms = self.terms(predicted, noise)
         return -terms.slope / np.sqrt(terms.weight)
 
+    def rules_out(self, predicted: Array) -> Array:
+        """The rows that have no chance under these predictions, so that only `_LEAST` keeps their loss finite."""
+        return self.is_for_counts & (predicted <= _LEAST) & (self.values > 0)
+
     def noise_range(self) -> tuple[float, float]:
         raise NotImplementedError
 
@@ -128,6 +132,9 @@ class LogNormal(Normal):
         median = _positive(predicted, self.values)
         return Terms(loss + np.log(self.values), slope / median, weight / median**2)
 
+    def rules_out(self, predicted: Array) -> Array:
+        return predicted <= _LEAST * self.values
+
     def noise_range(self) -> tuple[float, float]:
         return _FINEST_NOISE, 100.0
 
@@ -195,6 +202,9 @@ class Binomial(Loss):
         weight = trials / (chance * (1 - chance))
         loss = -counts * np.log(chance) - (trials - counts) * np.log1p(-chance) - ways
         return Terms(loss, weight * (chance - counts / trials), weight)
+
+    def rules_out(self, predicted: Array) -> Array:
+        return super().rules_out(predicted) | ((predicted >= 1 - _LEAST) & (self.values < self.trials))
 
     def draw(self, generator: np.random.Generator, predicted: Array, noise: Any) -> Array:
         return generator.binomial(self.trials.astype(int), predicted.clip(0, 1)) / self.trials

@@ -8,7 +8,9 @@ import numpy as np
 from hivjax.calibration.objective import Objective
 from hivjax.calibration.search import Local, Region, descend
 from hivjax.dynamics import quantities
+from hivjax.dynamics.disease_free import require_autonomous
 from hivjax.errors import InputError, unknown_name
+from hivjax.model import Model
 from hivjax.sweeps.runner import Runner
 from hivjax.values import element_name, split_element
 
@@ -109,12 +111,23 @@ def read_name(objective: Objective, name: Any) -> str:
     whole, element = split_element(name)
     derived = quantities.names(unknowns.model)
     if whole in derived:
+        _require_steady(unknowns.model, name)
         quantities.check(unknowns.model, (whole,))
     elif element_name(whole, element) not in unknowns.names:
         if whole in unknowns.model.parameters:
             raise InputError(f"{name!r} was not fitted, so it has no profile; add it to the space")
         raise InputError(unknown_name("fitted parameter or derived quantity", name, (*unknowns.names, *derived)))
     return element_name(whole, element)
+
+
+def _require_steady(model: Model, name: str) -> None:
+    try:
+        require_autonomous(model)
+    except InputError:
+        raise InputError(
+            f"{model.name} changes over time, so it has no single {name}; "
+            "hj.compare_scenarios gives R0 at a date, for a fit's parameters or its posterior draws"
+        ) from None
 
 
 def _extent(quantity: Coordinate | Derived, points: Array) -> tuple[float, float]:

@@ -45,11 +45,18 @@ class Target:
         """The data on the scale of the predictions."""
         return self.loss.values / self.loss.trials
 
+    def unit(self, model: Model) -> str:
+        if self.observed.interval is not None:
+            return "per interval"
+        return model.units.get(self.output, "") if self.observed.scale is None else ""
+
+    def describe(self, rows: np.ndarray) -> str:
+        more = f" (and {rows.size - 1:,} more)" if rows.size > 1 else ""
+        return f"{self.places[rows[0]]} has {self.loss.values[rows[0]]:.10g}{more}"
+
     def refuse(self, bad: Any, problem: str) -> None:
         if (rows := np.flatnonzero(bad)).size:
-            more = f" (and {rows.size - 1:,} more)" if rows.size > 1 else ""
-            value = self.loss.values[rows[0]]
-            raise InputError(f"in the data for {self.name!r}, {self.places[rows[0]]} has {value:.10g}{more}: {problem}")
+            raise InputError(f"in the data for {self.name!r}, {self.describe(rows)}: {problem}")
 
 
 def read_targets(model: Model, data: Any, loss: str | None, origin: Any) -> tuple[list[Target], Clock | None]:

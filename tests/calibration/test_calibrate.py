@@ -58,6 +58,22 @@ def test_a_zero_prediction_has_a_finite_gradient(loss):
     assert all(np.isfinite(part).all() for part in objective.local(np.array([[0.5, 0.0]])))
 
 
+@pytest.mark.parametrize("loss", ["lognormal", "poisson"])
+def test_a_row_that_the_fit_makes_impossible_is_named(loss):
+    with pytest.warns(hj.ResultWarning, match=r"row 1 \(time 0\.0\) has 3, which is impossible.*predicts 0"):
+        fit = hj.calibrate(LINE, dict(y=series(3 + 2 * TIMES)), dict(slope=(0.1, 9)), loss=loss, starts=4)
+    assert "impossible" in fit.warnings[0]
+
+
+def test_the_date_and_level_of_a_schedule_are_recovered():
+    model = hj.schedule(GROWTH, dict(birth=hj.Step(2, factor=0.9)))
+    data = dict(y=series(10 * np.exp(0.2 * TIMES - 0.3 * 0.6 * np.maximum(TIMES - 6.4, 0))))
+    fit = hj.calibrate(model, data, dict(birth_start=(0.5, 10), birth_factor=(0, 1)), loss="sse", starts=8)
+    assert fit.best == pytest.approx(dict(birth_start=6.4, birth_factor=0.4), rel=1e-4)
+    with pytest.raises(hj.InputError, match="no single R0"):
+        fit.profile("R0")
+
+
 def test_several_series_with_gaps_recover_rates_a_scale_and_a_start():
     def size(t):
         return 10 * np.exp(0.2 * (t + 3))

@@ -19,7 +19,7 @@ def test_east_java_beats_the_paper_and_its_report_warns_of_r0(tmp_path):
     predicted = hj.simulate(fit.model, cases.index, fit.best, outputs=["cases"]).cases.values
     assert fit.loss == pytest.approx(100 * np.mean(np.abs(1 - predicted / cases)), rel=1e-3) and fit.loss <= 1.55
     as_good = fit.profile("R0").values[fit.profile("R0").loss <= 1.722]
-    assert as_good.min() <= 2.01 and as_good.max() > 10_000
+    assert as_good.min() <= 2.01 and as_good.max() > 100_000
     assert section.warnings[0].startswith("R0 is not determined")
     symmetry = {"initial.needles": 1, "contamination": 1, "transmission": 1}
     sizes = [{name: abs(change) for name, change in item.changes.items()} for item in fit.flat_directions]

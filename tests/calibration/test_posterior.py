@@ -48,6 +48,16 @@ def test_draws_give_forecasts_and_bands(sampled):
     assert last.high - last.low == pytest.approx(3.92 * np.sqrt(variance + 4), rel=0.1)
 
 
+def test_draws_are_the_draws_of_scenarios(sampled):
+    fit, posterior = sampled
+    model, draws = LINE.replace(outputs=dict(incidence=lambda t, y, p: p.slope)), fit.draws(posterior)
+    result = hj.compare_scenarios(
+        model, dict(half=dict(slope=hj.Step(14, factor=0.5))), times=[12, 20], parameters=draws
+    )
+    np.testing.assert_allclose(result["infections.draws"], np.outer([8, 5], draws["slope"]), rtol=1e-6)
+    np.testing.assert_allclose(result["averted"][1, :3, -1], 3 * np.quantile(draws["slope"], [0.5, 0.025, 0.975]), 1e-6)
+
+
 def test_the_report_and_figures_show_it(sampled):
     fit, posterior = sampled
     _add_posterior(section := Section("Calibration"), posterior, 0.9)
