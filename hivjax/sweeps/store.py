@@ -62,7 +62,8 @@ def with_inputs_as_coordinates(runs: xr.Dataset) -> xr.Dataset:
         names = list(json.loads(runs.attrs["space"])["parameters"])
     except (KeyError, TypeError, ValueError):
         return runs
-    return runs.set_coords([name for name in names if name in runs.data_vars])
+    inputs = {name: runs.variables[name] for name in names if name in runs.variables}
+    return runs.drop_vars(inputs).assign_coords(inputs)  # in the space's order
 
 
 def store_path(path: Any) -> Path:

@@ -89,7 +89,7 @@ def test_an_input_that_plain_xarray_shows_as_data_is_still_an_input(tmp_path):
     runs = xr.open_zarr(tmp_path / "runs.zarr")
     demoted = runs.reset_coords("recovery")  # as a name with a space in it comes back
     with warnings.catch_warnings(action="ignore", category=hj.ResultWarning):
-        xr.testing.assert_equal(hj.prcc(demoted), hj.prcc(runs))
+        xr.testing.assert_equal(hj.prcc(demoted), hj.prcc(tmp_path / "runs.zarr"))
     assert "recovery" not in hj.summarise(demoted)
 
 

@@ -31,7 +31,8 @@ def run(study: Study, table: Table) -> Section:
     section = report(study, "Morris screening", result, caption, _add_plane)
     section.methods = (
         f"We screened the parameters by elementary effects (Morris 1991; Campolongo et al. 2007) along {table.n:,} "
-        f"trajectories on {table.levels} levels ({result.attrs['runs']:,} runs)."
+        f"trajectories on {table.levels} levels ({result.attrs['runs']:,} runs). Levels were evenly spaced quantiles, "
+        "without the outer 2.5% of any thin tail."
     )
     section.citations += _CITATIONS
     return section
