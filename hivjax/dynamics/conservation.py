@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hivjax.dynamics.flat import FlatModel, infected_mask
+from hivjax.dynamics.flat import FlatModel, infected_mask, state_count
 from hivjax.dynamics.small_matrices import plainly_regular
 
 _NULL = 1e-12  # a singular value under this is round-off
@@ -49,16 +49,16 @@ def generic_points(start: np.ndarray) -> list[np.ndarray]:
     return [own * factors[0], total / count * factors[1], np.sqrt(own * total / count) * factors[2] / 10]
 
 
-def may_have_laws(flat: FlatModel, start: np.ndarray) -> np.ndarray:
+def may_have_laws(flat: FlatModel) -> np.ndarray:
     """False for the samples whose Jacobian is plainly regular."""
-    factors = np.random.default_rng(0).uniform(0.3, 0.9, start.shape[1])
-    return ~plainly_regular(flat.at((np.abs(start) + 0.1 / start.shape[1]) * factors)["/jacobian"], flat.options)
+    return ~plainly_regular(_level_jacobian(flat), flat.options)
 
 
 def find_laws(flat: FlatModel, start: np.ndarray) -> Laws:
     """A total is conserved if it is orthogonal to the rates and their Jacobians at several generic points."""
     columns, depends = [], np.zeros((*start.shape, start.shape[1]), bool)
-    for point in generic_points(start):
+    points = generic_points(start)
+    for point in points:
         found = flat.at(point)
         depends |= found["/jacobian"] != 0
         columns.append(np.concatenate([found["/jacobian"] * point[:, None], found["/rates"][:, :, None]], axis=2))
@@ -66,7 +66,9 @@ def find_laws(flat: FlatModel, start: np.ndarray) -> Laws:
     directions = np.where(np.isfinite(directions).all(axis=1, keepdims=True), directions, 0)
     accumulates = _accumulators(depends) & directions.any(axis=(2, 3))
     directions[accumulates] = 0
-    directions /= _positive(np.abs(directions).max(axis=(1, 3), keepdims=True))
+    # Flows that cancel, as births and deaths do in μN − μS, leave round-off of their own size and not of the net rate.
+    gross = _typical_rate(flat)[:, None] * np.max(points, axis=2).T
+    directions /= _positive(np.fmax(np.abs(directions).max(axis=(1, 3)), gross))[:, None, :, None]
     directions = directions.reshape(*start.shape, -1)
     scale = _positive(np.abs(directions).max(axis=2))
     vectors, sizes, _ = np.linalg.svd(directions / scale[:, :, None], full_matrices=False)
@@ -86,6 +88,18 @@ def same_laws(first: Laws | None, second: Laws | None) -> bool:
         (np.abs(one - one @ other) <= 1e-7 * np.abs(one) @ np.abs(other)).all()
         for one, other in ((first.weights, second.weights), (second.weights, first.weights))
     )
+
+
+def _level_jacobian(flat: FlatModel) -> np.ndarray:
+    """Where the states are alike, so that no flow is lost in another's round-off, and small enough to be shares."""
+    point = generic_points(np.zeros((1, state_count(flat.model))))[1]
+    return flat.at(np.repeat(point, len(flat), axis=0))["/jacobian"]
+
+
+def _typical_rate(flat: FlatModel) -> np.ndarray:
+    """The middle one of each sample's rates of turnover."""
+    rates = np.nan_to_num(np.abs(np.diagonal(_level_jacobian(flat), axis1=1, axis2=2)), posinf=0)
+    return np.sort(rates, axis=1)[:, rates.shape[1] // 2]
 
 
 def _accumulators(depends: np.ndarray) -> np.ndarray:

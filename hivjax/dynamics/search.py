@@ -151,7 +151,7 @@ def _stability(unrolled: Unrolled) -> Loop:
 def searches(flat: FlatModel) -> Iterator[tuple[np.ndarray, Search]]:
     """The samples in at most two groups, each with its rows."""
     whole = Search.without_laws(flat)
-    start, lawful = whole.start, may_have_laws(flat, whole.start)
+    start, lawful = whole.start, may_have_laws(flat)
     if (suspects := np.flatnonzero(lawful)).size:
         laws = find_laws(flat.select(suspects), start[suspects])
         lawful[suspects] = confirmed = laws.pinned.sum(axis=1) > 0

@@ -151,3 +151,24 @@ def test_grad_is_nan_only_for_a_parameter_that_breaks_a_total():
     slopes = jax.jit(jax.grad(infected))(dict(beta=0.3, birth=0.0))
     # I = N (1 − γ/β) w / (w + γ)
     assert np.isnan(slopes["birth"]) and slopes["beta"] == pytest.approx(1000 * 0.1 / 0.3**2 * 0.05 / 0.15)
+
+
+def test_births_that_replace_deaths_conserve_a_population_of_any_size():
+    def infections(t, y, p):
+        return dict(I=p.b * y.S * y.I / (y.S + y.I))
+
+    def rates(t, y, p):
+        new = infections(t, y, p)["I"]
+        return dict(S=p.mu * (y.S + y.I) - new - p.mu * y.S + p.g * y.I, I=new - (p.mu + p.g) * y.I)
+
+    model = hj.Model(
+        rates,
+        initial=dict(S=3e7, I=1.0),
+        parameters=dict(b=0.3, g=0.1, mu=0.02),
+        infected=["I"],
+        new_infections=infections,
+    )
+    drawn = log_uniform(0, 2000, mu=(1e-5, 0.05), g=(0.05, 0.5), excess=(1e-4, 10), size=(1e2, 1e11))
+    r0, size = 1 + drawn.pop("excess"), drawn.pop("size")
+    batch = drawn | {"b": r0 * (drawn["mu"] + drawn["g"]), "initial.S": size - 1}
+    np.testing.assert_allclose(endemic_value(model, "I", batch), size * (1 - 1 / r0), rtol=1e-7)
