@@ -41,6 +41,7 @@ class Fault(enum.IntEnum):
     SINGULAR = 6
     GROWING = 7
     NEGATIVE = 8
+    UNLISTED = 9
 
 
 class Layout(NamedTuple):
@@ -105,6 +106,9 @@ def linearise(model: Model, p: Values, scalars: bool = False) -> Linearisation:
     people = sum(jnp.abs(part).sum() for part in uninfected_part(model).parts(y))
     no_flow = 1e-2 * NEGLIGIBLE_RATE * sizes.total() * people
     arriving, changing = (kind.column(infected.parts(function(y))) for function in (new, rates))
+    # With every other state occupied, infection that still appears comes from a state that `infected` leaves out.
+    crowded = y | {name: y[name] + people for name in uninfected_part(model).shapes}
+    unexplained = kind.column(infected.parts(rates(crowded)))
     off_diagonal = kind.constant(1 - np.eye(infected.size))
     least = -_ROUND_OFF * (1 + generation.map(jnp.abs).total())
     faults = {
@@ -116,6 +120,7 @@ def linearise(model: Model, p: Values, scalars: bool = False) -> Linearisation:
         Fault.SINGULAR: singular,
         Fault.GROWING: growing,
         Fault.NEGATIVE: generation.map(lambda cases: cases < least).any(),
+        Fault.UNLISTED: unexplained.map(lambda flow: jnp.abs(flow) > 1e3 * no_flow).any(),
     }
     fault = jnp.zeros(())
     for code, present in reversed(faults.items()):

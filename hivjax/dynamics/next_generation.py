@@ -47,6 +47,8 @@ def next_generation(model: Model, parameters: Any = None, **solver: Any) -> xr.D
     runs = reproduction.run_batch(inputs, "next generation", compute, options, scalars)
     reproduction.report_faults(inputs, runs.values.pop("fault"))
     values, sound = runs.values, runs.status == 0
+    if not values["R0"].any():
+        reproduction.check(model)
     matrices = values["matrix"][sound]
     groups = irreducible_blocks((matrices > _ROUND_OFF * values["R0"][sound, None, None]).any(axis=0))
     values["group_R0"] = np.empty((size, len(groups)))

@@ -63,6 +63,10 @@ _EXPLANATIONS = {
         "its next-generation matrix has a negative entry; "
         "check the sign of new_infections, and that no parameter or disease-free state is negative"
     ),
+    Fault.UNLISTED: (
+        "infection arises from a state that is not in `infected`, so R0 would leave that route out; "
+        "list every state that transmits or that leads back to one, such as treated people, needles or virus"
+    ),
 }
 
 
@@ -79,6 +83,8 @@ def r0(model: Model, parameters: Any = None) -> jax.Array:
     require_structure(model)
     found = values(inputs, Options()).values
     report_faults(inputs, found["fault"])
+    if not found["R0"].any():
+        check(model)
     return jax.device_put(found["R0"] if inputs.size else found["R0"][0])
 
 
@@ -98,11 +104,15 @@ def require_structure(model: Model) -> None:
 def check(model: Model) -> None:
     """Also refuses a model that has no R0 at its defaults nor anywhere near them."""
     require_structure(model)
-    faults = cached(
-        model, "R0 faults", lambda: values(Inputs(model, {}, nearby_parameters(model)), Options()).values["fault"]
-    )
-    if faults.all():
-        raise InputError(f"{model.name} has no R0: {explain(model, faults[0])}")
+    near = cached(model, "R0 nearby", lambda: values(Inputs(model, {}, nearby_parameters(model)), Options()).values)
+    if near["fault"].all():
+        raise InputError(f"{model.name} has no R0: {explain(model, near['fault'][0])}")
+    if model.disease_free is None and not (near["R0"] > 0).any():
+        raise InputError(
+            f"{model.name} has an R0 of 0 whatever its parameters: new_infections is zero, or nobody is left to infect "
+            "once the uninfected states settle, as in a cohort with deaths and no births; supply the state at which to "
+            "judge an outbreak, as in Model(..., disease_free=dict(S=1000.0))"
+        )
 
 
 def explain(model: Model, fault: float) -> str:

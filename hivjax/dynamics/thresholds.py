@@ -60,7 +60,8 @@ def threshold(
     key, (low, high) = read_search(model, name, within)
     found = find_thresholds(inputs, key, (low, high), options)
     missing, size = np.isnan(found.nearest), len(found.nearest)
-    none = f"no allowed value of {key!r} from {low:g} to {high:g} gives R0 = 1"
+    span = "" if (low, high) == (-math.inf, math.inf) else f" from {low:g} to {high:g}"
+    none = f"no allowed value of {key!r}{span} gives R0 = 1"
     if inputs.size is None and missing[0]:
         if np.isnan(found.least[0]):
             reproduction.report_faults(inputs, reproduction.values(inputs, options).values["fault"])
@@ -80,7 +81,22 @@ def threshold(
             f"R0 is 1 at more than one value of {key!r}{among}. The one nearest the parameter's own value is given; "
             "choose another with within=(low, high)"
         )
+    if doubt := describe_negative(inputs, key, found, within):
+        warn(doubt)
     return found.nearest if inputs.size else float(found.nearest[0])
+
+
+def describe_negative(inputs: Inputs, key: str, found: Thresholds, within: Any) -> str | None:
+    """A parameter given as a plain number has no range, so the search can find a negative rate or share."""
+    if within is not None or range_of(inputs.model, key)[0] > -math.inf:
+        return None
+    if not (count := np.sum((found.nearest < 0) & (current_values(inputs, [key])[:, 0] >= 0))):
+        return None
+    among = f" in {count:,} of {inputs.size:,} samples" if inputs.size else ""
+    return (
+        f"The threshold of {key!r} is negative{among}. If that is impossible, give the parameter a range, "
+        "as in hj.Parameter(value, range=(0, math.inf)); if it is possible, say so with `within`."
+    )
 
 
 def describe_miss(least: float, most: float) -> str:

@@ -280,3 +280,28 @@ def test_an_age_structured_model_of_200_states():
     runs, slopes = quantities.derivatives(read_inputs(model), ("R0",), ("beta",), Options())
     assert runs.values["R0"] == pytest.approx(expected, rel=1e-11)
     assert slopes["R0"][0, 0] == pytest.approx(expected / 0.3, rel=1e-10)
+
+
+def test_a_transmitting_state_left_out_of_infected_is_refused_where_it_matters():
+    model = epidemic(
+        lambda y, p: p.b * y.S * (y.I + p.e * y.T),
+        lambda y, p, new: dict(S=0.1 - new - 0.1 * y.S, I=new - 0.5 * y.I, T=0.4 * y.I - 0.1 * y.T),
+        dict(S=0.99, I=0.01, T=0.0),
+        ["I"],
+        parameters=dict(b=1.0, e=0.0),
+    )
+    assert hj.r0(model, dict(e=0.0)) == pytest.approx(2)
+    with pytest.raises(hj.InputError, match="a state that is not in `infected`"):
+        hj.r0(model, dict(e=0.05))
+
+
+def test_a_cohort_that_dies_out_is_asked_for_its_disease_free_state():
+    model = epidemic(
+        lambda y, p: p.b * y.S * y.I,
+        lambda y, p, new: dict(S=-new - 0.02 * y.S, I=new - 0.1 * y.I),
+        dict(S=0.99, I=0.01),
+        ["I"],
+        parameters=dict(b=0.3),
+    )
+    with pytest.raises(hj.InputError, match=r"nobody is left to infect.*disease_free"):
+        hj.r0(model)

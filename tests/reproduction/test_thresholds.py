@@ -131,3 +131,19 @@ def test_study_tables(tmp_path):
     path.write_text(STUDY.replace('"mortality_aids"', '"mortality_aid"'))
     with pytest.raises(hj.InputError, match=r"name: .*did you mean 'mortality_aids'"):
         read_study(path)
+
+
+def test_a_negative_threshold_of_a_parameter_without_a_range_comes_with_a_warning():
+    def infections(t, y, p):
+        return dict(I=(2 + p.extra) * y.I * (1 - y.I))
+
+    model = hj.Model(
+        lambda t, y, p: dict(I=infections(t, y, p)["I"] - y.I),
+        initial=dict(I=0.01),
+        parameters=dict(extra=0.5),
+        infected=["I"],
+        new_infections=infections,
+    )
+    with pytest.warns(hj.ResultWarning, match="'extra' is negative"):
+        assert hj.threshold(model, "extra") == pytest.approx(-1)
+    assert hj.threshold(model, "extra", within=(-2, 2)) == pytest.approx(-1)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from hivjax.dynamics.thresholds import Thresholds, describe_miss, find_thresholds, read_search
+from hivjax.dynamics.thresholds import Thresholds, describe_miss, describe_negative, find_thresholds, read_search
 from hivjax.errors import InputError
 from hivjax.inputs import Inputs, current_values, override, read_inputs
 from hivjax.sampling.domain import Domain
@@ -51,13 +51,16 @@ def run(study: Study, table: Table) -> Section:
         name, ends = read_search(model, given, table.within)
         found = find_thresholds(stated, name, ends, options)
         rows[name], finding = _at_stated_values(stated, name, found)
-        several = found.crossings[0] > 1
+        several, doubt = found.crossings[0] > 1, describe_negative(stated, name, found, table.within)
         if samples:
             found = find_thresholds(samples, name, ends, options)
             spread, sentence = _over_samples(found, table.confidence)
             rows[name] |= spread
             finding, several = f"{finding} {sentence}", several or (found.crossings > 1).any()
+            doubt = describe_negative(samples, name, found, table.within) or doubt
         section.findings.append(finding)
+        if doubt:
+            section.warnings.append(doubt)
         if several:
             section.warnings.append(
                 f"R0 can be 1 at more than one value of {name}. The one nearest its own value is given; "
