@@ -147,7 +147,7 @@ def check_convergence(
     last = distance[:, -_TIMES // 10 :].max(axis=1)
     converged, persisted = last <= tolerance, _persisted(flat, y, options)
     worst, subject = int(np.argmax(np.nan_to_num(last, nan=np.inf))), "infection" if model.infected else "every state"
-    verdict = f"{converged.sum():,} of {n:,} runs come within {tolerance:g} of the equilibrium"
+    verdict = f"{converged.sum():,} of {n:,} runs come within {100 * tolerance:g}% of the equilibrium"
     verdict += f" by {model.time_unit or 'time'} {times[-1]:,g}"
     if closing := np.sum(~converged & (distance[:, -1] < 0.99 * distance[:, -_TIMES // 4])):
         verdict += f" ({closing:,} more are still closing in, and may only need a later end)"

@@ -4,6 +4,10 @@ LATIN_HYPERCUBE = (
     "McKay MD, Beckman RJ, Conover WJ (1979). A comparison of three methods for selecting values of input variables "
     "in the analysis of output from a computer code. Technometrics 21:239–245."
 )
+NEXT_GENERATION = (
+    "van den Driessche P, Watmough J (2002). Reproduction numbers and sub-threshold endemic equilibria for "
+    "compartmental models of disease transmission. Mathematical Biosciences 180:29–48."
+)
 RODAS = (
     "Steinebach G (2023). Construction of Rosenbrock–Wanner method Rodas5P and numerical benchmarks within the Julia "
     "Differential Equations package. BIT Numerical Mathematics 63:27."

@@ -9,6 +9,12 @@ from hivjax.study.study import Study
 from hivjax.study.wording import exact
 from hivjax.version import __version__
 
+R0_METHOD = "R0 is the spectral radius of the next-generation matrix (van den Driessche and Watmough 2002)."
+
+_DERIVED = dict(
+    R0=R0_METHOD,
+    endemic="An endemic value is that of the stable equilibrium with most infection, found by Newton's method.",
+)
 _AUTHORS_AND_YEAR = re.compile(r"([^()]{1,80}) \((\d{4}[a-z]?)\)[.,] ")  # how a full reference begins
 _LONG_PARAGRAPH = 500  # characters
 _SOLVERS = dict(
@@ -33,7 +39,8 @@ def paragraphs(study: Study, sections: Mapping[str, Section]) -> list[str]:
         accuracy = f", at relative and absolute tolerances of {' or '.join(tolerances)}" if tolerances else ""
         methods = " or ".join(_SOLVERS[name][0] for name in solvers)
         sentences.append(f"Its equations were integrated with adaptive steps by {methods}{accuracy}.")
-    texts, said = [" ".join(sentences), ""], set[str]()
+    sentences += [_DERIVED[name] for name in _derived(study, sections)]
+    texts, said = [" ".join(sentences), ""], set(sentences)
     for section in sections.values():
         if len(texts[-1]) > _LONG_PARAGRAPH:
             texts.append("")
@@ -46,11 +53,21 @@ def paragraphs(study: Study, sections: Mapping[str, Section]) -> list[str]:
 def references(study: Study, sections: Mapping[str, Section]) -> list[str]:
     cited = [text for section in sections.values() for text in section.citations]
     cited += [_SOLVERS[name][1] for name in _solvers(sections)]
+    if "R0" in _derived(study, sections):
+        cited.append(citations.NEXT_GENERATION)
     if _AUTHORS_AND_YEAR.match(study.model.source):
         cited.append(study.model.source.rstrip(".") + ".")
     # Two analyses may punctuate one work differently, but they agree up to the start of its title.
     unique = {"".join(filter(str.isalnum, text.casefold()))[:60]: text for text in cited}
     return sorted(unique.values(), key=str.casefold)
+
+
+def _derived(study: Study, sections: Mapping[str, Section]) -> list[str]:
+    """The kinds of output in use that come from no run of the equations."""
+    names = [name for _, table in study.tables.values() for name in getattr(table, "outputs", None) or ()]
+    names += [str(name) for section in sections.values() for name in getattr(section.result, "data_vars", ())]
+    used = {name.partition(".")[0] for name in names}
+    return [name for name in _DERIVED if name in used]
 
 
 def _solvers(sections: Mapping[str, Section]) -> list[str]:

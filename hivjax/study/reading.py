@@ -83,6 +83,7 @@ def in_table(name: str, files: Files) -> Iterator[None]:
 
 def _read(path: Path, text: str, files: Files) -> Study:
     content = document.parse(text)
+    _refuse_late_head(content)
     head = validate(_Head, {name: content[name] for name in _Head.model_fields if name in content})
     if head.format_version != FORMAT_VERSION:
         raise InputError(
@@ -123,12 +124,23 @@ def _read(path: Path, text: str, files: Files) -> Study:
     return study
 
 
+def _refuse_late_head(content: dict[str, Any]) -> None:
+    """TOML puts a key that follows a table's heading into that table. In [vary] it could be a parameter's name."""
+    for name, table in content.items():
+        if name in ("model", "time", *analyses.names()) and isinstance(table, dict):
+            for late in ("title", "description", "format_version"):
+                if late in table:
+                    raise InputError(f"[{name}] {late}: this key belongs to the study; move it above the first table")
+
+
 def _read_analyses(content: dict[str, Any], files: Files) -> dict[str, tuple[str, Analysis]]:
     kinds, shared = analyses.names(), [*_Head.model_fields, *_SHARED_TABLES]
     tables: dict[str, tuple[str, Analysis]] = {}
     for kind, given in content.items():
         if kind in shared:
             continue
+        if kind.lower() == "r0":
+            raise InputError(f"no table {kind!r}; [next_generation] gives R0, and [sweep] its uncertainty")
         if kind not in kinds:
             raise InputError(unknown_name("table" if isinstance(given, dict | list) else "key", kind, kinds + shared))
         repeats = given if isinstance(given, list) else [given]

@@ -22,6 +22,9 @@ from hivjax.values import split_element
 
 SHOWN_ROWS = 30
 
+_PAGE_WIDTH = 95  # in characters of a table
+_MOST_TURNED_ROWS = 6
+
 
 class Saved(NamedTuple):
     """The paths of a section's figures and tables."""
@@ -92,7 +95,16 @@ def _frame_grid(frame: pd.DataFrame, caption: str, path: str) -> _Grid:
     writers = [dict(time=_time, p_value=_p_value).get(column, _cell) for column in frame.columns]
     rows = frame.head(SHOWN_ROWS).itertuples(index=False, name=None)
     cells = [[write(value) for write, value in zip(writers, row, strict=True)] for row in rows]
-    return _Grid(caption, list(map(str, frame.columns)), cells, numeric, path, len(frame))
+    return _fitted(_Grid(caption, list(map(str, frame.columns)), cells, numeric, path, len(frame)))
+
+
+def _fitted(grid: _Grid) -> _Grid:
+    """A table of a few long rows goes on its side, since paper cannot scroll."""
+    columns = [list(column) for column in zip(grid.head, *grid.rows, strict=True)]
+    width = sum(2 + max((len(word) for cell in column for word in cell.split()), default=0) for column in columns)
+    if width <= _PAGE_WIDTH or not 0 < len(grid.rows) <= min(_MOST_TURNED_ROWS, len(columns) - 2):
+        return grid
+    return grid._replace(head=columns[0], rows=columns[1:], numeric=[False] + [True] * len(grid.rows), total=0)
 
 
 def _p_value(value: Any) -> str:

@@ -85,3 +85,14 @@ def test_the_report_in_a_browser_on_a_phone_and_on_paper(out, tmp_path):
 
     chromium(out / "report.html", f"--print-to-pdf={tmp_path / 'report.pdf'}")
     assert 2 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 5
+
+
+def test_a_sweep_s_report_says_how_r0_was_found_and_turns_a_wide_table(tmp_path):
+    levels = [level / 10 for level in range(1, 10)]
+    (tmp_path / "study.toml").write_text(
+        f'model.name = "kaplan"\nvary.all = "25%"\nsweep = {{ n = 100, quantiles = {levels} }}'
+    )
+    run_study(tmp_path / "study.toml", tmp_path / "out")
+    page = (tmp_path / "out/report.html").read_text("utf-8")
+    assert page.count("R0 is the spectral radius") == page.count("van den Driessche P, Watmough J") == 1
+    assert '<tr><td>runs</td><td class="number">100</td></tr>' in page

@@ -108,6 +108,8 @@ def test_only_arithmetic_is_an_inequality(awkward, text):
     [
         ("", "nothing to run"),
         ("[swep]", "no table 'swep'; did you mean 'sweep'?"),
+        ("[R0]", "[next_generation] gives R0"),
+        (SWEEP + "title = 'x'", "[sweep] title: this key belongs to the study; move it above the first table"),
         (SWEEP + "rtoll = 1", "[sweep] no key 'rtoll'; did you mean 'rtol'?"),
         (SWEEP + "rtol = 2", "[sweep] rtol must be"),
         (SWEEP + "n = 2.5", "[sweep] n: expected a whole number, not 2.5"),
