@@ -125,6 +125,13 @@ class Model:
         A number given for a parameter changes its default and keeps its symbol, unit and range.
         """
         arguments = self._arguments()
+        # Rates under a schedule see `p` change over time, and so must the functions that join them.
+        if "rates" not in changes and (companion := getattr(self.rates, "companion", None)):
+            changes["outputs"] = {
+                key: companion(item) for key, item in _mapping("outputs", changes.get("outputs")).items()
+            }
+            if changes.get("new_infections"):
+                changes["new_infections"] = companion(changes["new_infections"])
         for key, value in changes.items():
             if key not in arguments:
                 raise InputError(unknown_name("argument", key, arguments, "Model"))

@@ -48,6 +48,10 @@ class Scheduled:
     def __call__(self, t: Any, y: Values, p: Values) -> Any:
         return self.function(t, y, in_force(self.plans, t, p))
 
+    def companion(self, function: Callable[..., Any]) -> "Scheduled":
+        """Another function that sees the parameters as this one does. `Model.replace` asks the rates for these."""
+        return Scheduled(function, self.plans)
+
 
 def with_plans(function: Callable[..., Any], plans: tuple[Plan, ...]) -> Scheduled:
     """Later plans act on top of earlier ones, which one wrapper around another would reverse."""
@@ -64,6 +68,9 @@ def in_force(plans: Sequence[Plan], t: Any, p: Values) -> Values:
     """`p` as it stands at time `t`."""
     values = dict(vars(p))
     for plan in plans:
+        if (mark := f"in force/{plan.prefix}") in values:  # one scheduled function may call another
+            continue
+        values[mark] = True
         name, index = split_element(plan.key)
         value = plan.course._value(t, value_of(values, plan.key), plan.settings(values))
         values[name] = jnp.asarray(values[name]).at[index].set(value) if index else value

@@ -59,6 +59,7 @@ def test_outputs_kept_do_not_change_the_numbers():
         (dict(parameters=dict(x=1)), "its starting value is 'initial.x'"),
         (dict(parameters=dict(rate=[1, 9])), r"'rate' is 9.0 at position 1; its allowed range is \[0, 5\]"),
         (dict(parameters=dict(size=np.nan)), "'size' is NaN"),
+        (dict(parameters=dict(size=np.ma.array([1, 2], mask=[0, 1]))), "'size' is NaN at position 1"),
         (dict(parameters=dict(size="3")), "real number"),
         (dict(parameters=dict(size=[])), "has shape"),
         (dict(parameters=dict(exits=[1, 2, 3])), r"\(samples, 2\) for a batch"),

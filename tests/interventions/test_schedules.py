@@ -85,3 +85,12 @@ CAPPED = TANK.replace(constraints={"cap": lambda p: 0.7 - p.inflow})
 def test_bad_schedules_are_refused(call, message):
     with pytest.raises(hj.InputError, match=message):
         call()
+
+
+def test_an_output_added_later_sees_the_schedule_once():
+    halved = hj.schedule(TANK, {"inflow": hj.Step(5, factor=0.5)})
+    outputs = dict(direct=lambda t, y, p: p.inflow, through=lambda t, y, p: halved.outputs["flow"](t, y, p))
+    model = hj.schedule(halved.replace(outputs=outputs), {"inflow": hj.Step(7, factor=0.2)})
+    result = hj.simulate(model, [0, 6, 8])
+    for name in ("flow", "direct", "through"):
+        np.testing.assert_allclose(result[name], [0.5, 0.25, 0.05])
