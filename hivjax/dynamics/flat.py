@@ -18,16 +18,12 @@ from hivjax.engine.problem import Arrays, Runs, count_samples, select_samples
 from hivjax.errors import InputError
 from hivjax.inputs import Inputs, bind, initial_state
 from hivjax.model import Model, cached
-from hivjax.values import INITIAL, START_TIME, Values, element_names, states
+from hivjax.values import INITIAL, START_TIME, Values, states
 
 MAX_STATES = 500
 _NUMBERS_PER_BLOCK = 5 * 2**19
 
 Kernel = Callable[[Model, Values, Arrays], Arrays]  # (model, p, further inputs) -> results
-
-
-def state_labels(model: Model) -> list[str]:
-    return [label for name in model.states for label in element_names(name, model.shapes[name])]
 
 
 def state_count(model: Model) -> int:

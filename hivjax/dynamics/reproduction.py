@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.dynamics.compartments import Part
 from hivjax.dynamics.disease_free import require_autonomous, require_infected
+from hivjax.dynamics.flat import state_count
 from hivjax.dynamics.linearisation import Fault, layout, r0_and_fault
 from hivjax.dynamics.origins import nearby_parameters
 from hivjax.engine.binding import default_inputs, engine_inputs
@@ -51,7 +51,7 @@ _EXPLANATIONS = {
     ),
     Fault.MISMATCH: "new_infections returns more than its rates add to that state; use the same term in both",
     Fault.SINGULAR: (
-        "its transition matrix is singular: some infected are never removed, so R0 is infinite; "
+        "its transition matrix is singular: some infected are never removed, so R0 is infinite or 0/0; "
         "give every infected state a way out (recovery, progression or death), "
         "and leave states that only keep count out of `infected`"
     ),
@@ -96,7 +96,7 @@ def require_structure(model: Model) -> None:
             f"{model.name} does not say which flows are new infections; give Model new_infections=, a function of "
             f"(t, y, p) that returns their rate into each infected state, such as dict({model.infected[0]}=...)"
         )
-    if (size := _state_count(model)) > MAX_STATES:
+    if (size := state_count(model)) > MAX_STATES:
         raise InputError(f"R0 is limited to {MAX_STATES:,} states, and {model.name} has {size:,}; merge some groups")
     require_autonomous(model)
 
@@ -175,7 +175,7 @@ def run_batch(
     """`compute(changes)`, which gives a "fault" among its values, on every sample. It is compiled once per `label`."""
     model, (arrays, shared) = inputs.model, engine_inputs(inputs)
     # A single run of a large model must not pay for a whole chunk.
-    chunk_size = 1 if inputs.size is None else max(1, min(256, 2**15 // _state_count(model) ** 2))
+    chunk_size = 1 if inputs.size is None else max(1, min(256, 2**15 // state_count(model) ** 2))
     function = cached(
         model,
         (label, frozenset(arrays), shared, None if unrolls else chunk_size),
@@ -205,7 +205,3 @@ def traced(model: Model, changes: Mapping[str, Any]) -> tuple[jax.Array, jax.Arr
 def _status(xp: Any, fault: Any) -> Any:
     failure = xp.where(fault <= int(Fault.INFECTED_ARRIVE), int(Status.NO_EQUILIBRIUM), int(Status.NOT_FINITE))
     return xp.where(fault == 0, int(Status.SUCCESS), failure).astype(np.int8)
-
-
-def _state_count(model: Model) -> int:
-    return cached(model, "state count", lambda: Part(model, model.states).size)
