@@ -85,7 +85,7 @@ def split_element(key: str) -> tuple[str, tuple[int, ...]]:
 def real_array(value: Any, label: str) -> np.ndarray:
     """`value` as a float64 array, or an error about `label`. A masked entry becomes NaN."""
     try:
-        array = np.asarray(value.astype(float).filled(np.nan) if isinstance(value, np.ma.MaskedArray) else value)
+        array = np.asarray(np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else value)
         if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and value is not None):
             return array.astype(float, copy=False)
     except (TypeError, ValueError, OverflowError):
