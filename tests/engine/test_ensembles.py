@@ -1,6 +1,5 @@
 """Both back ends and both methods on shared problems with known answers."""
 
-import os
 import signal
 import threading
 
@@ -13,6 +12,7 @@ from scipy.integrate import solve_ivp
 import hivjax as hj
 from hivjax.engine.scalar import arithmetic
 from hivjax.engine.simd import ensemble
+from hivjax.engine.simd.machine import MachineCode
 
 ENGINES = pytest.mark.parametrize(
     "engine",
@@ -204,8 +204,21 @@ def test_wrongly_compiled_code_is_caught_before_its_first_use(monkeypatch):
     assert result.x[-1] == pytest.approx(0.5, abs=1e-5)
 
 
-def test_ctrl_c_stops_a_run_that_would_take_hours():
+def test_ctrl_c_cancels_a_long_run(monkeypatch):
     simulate(TRIALS, TIMES, solver="explicit")
-    threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
-    with pytest.raises(KeyboardInterrupt):
-        hj.simulate(TRIALS, TIMES, dict(pull=1e12), solver="explicit", max_steps=10**14)
+    call, outcomes = MachineCode.call, []
+
+    def interrupted(code, name, *arguments):
+        outcomes.append(arguments[10])
+        arguments[10][:] = np.nan
+        threading.Timer(0.1, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)).start()
+        call(code, name, *arguments)
+
+    monkeypatch.setattr(MachineCode, "call", interrupted)
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            hj.simulate(TRIALS, TIMES, dict(pull=1e12), solver="explicit", max_steps=10**8)
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+    assert np.isnan(outcomes[0]).all()  # the kernel never reached its step limit
