@@ -171,13 +171,14 @@ def current_values(inputs: Inputs, keys: Iterable[str]) -> np.ndarray:
     return np.stack([np.broadcast_to(known[key], inputs.size or 1) for key in keys], axis=1)
 
 
+def least_margin(result: Any) -> jax.Array:
+    """The smallest margin in what a constraint returned: ≥ 0 where it holds. A truth value counts as ±1."""
+    margin = jnp.asarray(result)
+    return jnp.min(jnp.where(margin, 1.0, -1.0) if margin.dtype == bool else margin.astype(float))
+
+
 def constraint_margins(model: Model, p: Values) -> dict[str, jax.Array]:
-    """Each constraint's smallest margin, by label: ≥ 0 where it holds. A truth value counts as ±1."""
-    margins = {}
-    for label, constraint in model.constraints.items():
-        margin = jnp.asarray(constraint(p))
-        margins[label] = jnp.min(jnp.where(margin, 1.0, -1.0) if margin.dtype == bool else margin.astype(float))
-    return margins
+    return {label: least_margin(constraint(p)) for label, constraint in model.constraints.items()}
 
 
 def _check_constraints(inputs: Inputs) -> None:

@@ -1,6 +1,5 @@
 """The outputs that have no time: "R0" and "endemic.<name>". Runs and analyses reach them through here."""
 
-import dataclasses
 import importlib
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from hivjax.dynamics import reproduction
 from hivjax.engine.options import Options
-from hivjax.engine.problem import Runs
+from hivjax.engine.problem import Runs, join_runs
 from hivjax.inputs import Inputs
 from hivjax.model import Model
 
@@ -39,7 +38,7 @@ def evaluate(inputs: Inputs, wanted: tuple[str, ...], options: Options) -> Runs:
     parts = [reproduction.values(inputs, options)] if "R0" in wanted else []
     if endemic := _endemic_names(wanted):
         parts.append(_endemic().evaluate(inputs, endemic, options))
-    return _joined(parts, wanted)
+    return join_runs(parts, wanted, parts[-1])
 
 
 def derivatives(
@@ -54,7 +53,7 @@ def derivatives(
         runs, more = _endemic().derivatives(inputs, endemic, keys, options)
         parts.append(runs)
         slopes |= more
-    return _joined(parts, wanted), {name: slopes[name] for name in wanted}
+    return join_runs(parts, wanted, parts[-1]), {name: slopes[name] for name in wanted}
 
 
 def traced(model: Model, changes: Mapping[str, Any], wanted: tuple[str, ...]) -> tuple[dict[str, Any], Any]:
@@ -75,10 +74,3 @@ def _endemic_names(wanted: tuple[str, ...]) -> tuple[str, ...]:
 def _endemic() -> Any:
     """Imported late, because it builds on this module."""
     return importlib.import_module("hivjax.dynamics.endemic")
-
-
-def _joined(parts: list[Runs], wanted: tuple[str, ...]) -> Runs:
-    """One status per sample: R0's failure if it has one, and else the endemic state's."""
-    values = {name: value for part in parts for name, value in part.values.items()}
-    status = np.where(parts[0].status != 0, parts[0].status, parts[-1].status)
-    return dataclasses.replace(parts[-1], values={name: values[name] for name in wanted}, status=status)

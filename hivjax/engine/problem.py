@@ -2,8 +2,8 @@
 
 import enum
 import functools
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -66,6 +66,13 @@ class Runs:
     backend: str = ""
     solver: str = ""
     fallback: str = ""  # why the SIMD back end was not used, if it was wanted
+
+
+def join_runs(parts: Sequence[Runs], names: Sequence[str], credited: Runs) -> Runs:
+    """The outputs `names` from parts that cover the same samples, with each sample's first failure as its status."""
+    values = {name: value for part in parts for name, value in part.values.items()}
+    status = functools.reduce(lambda first, then: np.where(first != 0, first, then), (part.status for part in parts))
+    return replace(credited, values={name: values[name] for name in names}, status=status)
 
 
 def select_samples(inputs: Mapping[str, np.ndarray], shared: frozenset[str], rows: Any) -> Arrays:

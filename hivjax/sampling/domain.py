@@ -168,7 +168,7 @@ class Domain:
 
         def margins(fixed: dict[str, Any], row: jax.Array) -> jax.Array:
             p = _bind(model, constants | fixed, dict(zip(names, row, strict=True)))
-            found = [*map(_margin, (constraint(p) for constraint in own.values()))]
+            found = [inputs.least_margin(constraint(p)) for constraint in own.values()]
             return jnp.stack([*found, *(inputs.constraint_margins(model, p).values() if model else ())])
 
         compiled = jax.jit(jax.vmap(margins, (None, 1), 1))
@@ -193,11 +193,6 @@ def design_domain(space: Any, model: Any, parameters: Any) -> Domain:
     if model is not None and not isinstance(model, Model):
         raise InputError(f"model must be a hivjax Model, not {model!r:.80}")
     return Domain(space, model or (space._model if isinstance(space, Space) else None), parameters)
-
-
-def _margin(result: Any) -> jax.Array:
-    margin = jnp.asarray(result)
-    return jnp.min(jnp.where(margin, 1.0, -1.0) if margin.dtype == bool else margin.astype(float))
 
 
 def _bind(model: Model | None, fixed: Mapping[str, Any], changes: Mapping[str, Any]) -> Values:

@@ -13,7 +13,7 @@ from hivjax.sampling.domain import Domain
 from hivjax.sampling.space import Space
 from hivjax.study.files import Files
 from hivjax.study.inequality import read_inequality
-from hivjax.study.schema import Keys, Names, Pair, join_dotted, validate
+from hivjax.study.schema import Keys, Names, join_dotted, validate
 from hivjax.study.study import key
 
 MAX_CONSTRAINTS = 50
@@ -38,10 +38,6 @@ class _Settings(Keys):
     correlations: list[Annotated[tuple[str, str, float], BeforeValidator(_correlation)]] = Field(default_factory=list)
     constraints: Annotated[Names, Field(max_length=MAX_CONSTRAINTS)] = Field(default_factory=list)
     groups: dict[str, Names] = Field(default_factory=dict)
-
-
-class _Range(Keys):
-    bounds: Pair
 
 
 _SETTINGS = [field.alias or name for name, field in _Settings.model_fields.items()]

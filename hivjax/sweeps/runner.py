@@ -11,7 +11,7 @@ from hivjax.dynamics import quantities
 from hivjax.engine.binding import engine_inputs, problem_for
 from hivjax.engine.integrate import integrate
 from hivjax.engine.options import Options
-from hivjax.engine.problem import Problem, Runs
+from hivjax.engine.problem import Problem, Runs, join_runs
 from hivjax.engine.tangent import CHANGE, DIRECTION, tangent_problem
 from hivjax.errors import require_memory
 from hivjax.inputs import Inputs, current_values, override, read_inputs
@@ -76,7 +76,7 @@ class Runner:
             )
         if self.timeless:
             parts.append(quantities.evaluate(inputs, self.timeless, self.options))
-        return self._joined(parts)
+        return join_runs(parts, self.outputs, parts[0])
 
     def derivatives(self, inputs: Inputs, keys: Sequence[str]) -> tuple[Runs, Derivatives]:
         """The outputs, and their derivatives with respect to the scalars that the canonical `keys` name."""
@@ -87,7 +87,8 @@ class Runner:
         if self.timeless:
             parts.append(quantities.derivatives(inputs, self.timeless, tuple(keys), self.options))
         slopes = {name: slope for _, part in parts for name, slope in part.items()}
-        return self._joined([runs for runs, _ in parts]), {name: slopes[name] for name in self.outputs}
+        joined = join_runs([runs for runs, _ in parts], self.outputs, parts[0][0])
+        return joined, {name: slopes[name] for name in self.outputs}
 
     def _engine_inputs(self, inputs: Inputs) -> tuple[dict[str, np.ndarray], frozenset[str], float]:
         start = request.start_time(self.times, inputs.changes)
@@ -130,12 +131,6 @@ class Runner:
         for array in (*values.values(), *slopes.values()):
             array[status != 0] = np.nan
         return provenance(parts, values, status), {name: np.moveaxis(slope, 1, -1) for name, slope in slopes.items()}
-
-    def _joined(self, parts: list[Runs]) -> Runs:
-        """One status per sample: the run's failure if it has one, and else that of R0 or the endemic state."""
-        values = {name: value for part in parts for name, value in part.values.items()}
-        status = np.where(parts[0].status != 0, parts[0].status, parts[-1].status) if parts[1:] else parts[0].status
-        return dataclasses.replace(parts[0], values={name: values[name] for name in self.outputs}, status=status)
 
 
 def provenance(parts: Sequence[Runs], values: Mapping[str, np.ndarray], status: np.ndarray) -> Runs:

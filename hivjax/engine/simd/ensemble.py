@@ -74,7 +74,7 @@ class Kernel:
     def _run_threads(
         self, jobs: list[tuple[Any, ...]], signals: np.ndarray, size: int, advance: Callable[[float], None]
     ) -> None:
-        """Even a single job gets a thread, so that this one stays free to hear Ctrl-C."""
+        """A long job gets a thread even when it is the only one, so that this one stays free to hear Ctrl-C."""
         threads, reported = [threading.Thread(target=self.code.call, args=job, daemon=True) for job in jobs], 0
         try:
             for thread in threads:
