@@ -9,8 +9,8 @@ import numpy as np
 import hivjax as hj
 from benchmarks.measure import best_times, heading, report, seconds
 from hivjax.engine.options import Options
-from hivjax.inputs import Inputs
-from hivjax.sweeps.runner import Runner
+from hivjax.model.inputs import Inputs
+from hivjax.runs.runner import Runner
 
 LEVERS = dict(sharing_rate=(100, 246.22), cleaning=(0.64, 0.95), needle_exchange=(15.53, 300))
 PROGRAMMES: dict[str, dict[str, Any]] = {

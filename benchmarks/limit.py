@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import hivjax as hj
 from benchmarks.measure import best_times, heading, report
 from benchmarks.workloads import WORKLOADS, Workload
+from hivjax.compiler.graph.nodes import Graph
+from hivjax.compiler.llvm.machine import MachineCode, aligned, vector_width
+from hivjax.compiler.llvm.writer import Memory, Module
 from hivjax.engine.binding import engine_inputs, problem_for
 from hivjax.engine.options import Options
-from hivjax.engine.scalar.equations import equations_of
-from hivjax.engine.scalar.graph import Graph
-from hivjax.engine.simd import stepping
-from hivjax.engine.simd.ensemble import kernel_for
-from hivjax.engine.simd.linear import Linearisation
-from hivjax.engine.simd.machine import MachineCode, aligned, vector_width
+from hivjax.engine.simd import lanes
+from hivjax.engine.simd.equations import equations_of
+from hivjax.engine.simd.kernel import kernel_for
+from hivjax.engine.simd.linear_solve import Linearisation
 from hivjax.engine.simd.steppers import Unrolled
 from hivjax.engine.simd.workspace import Workspace
-from hivjax.engine.simd.writer import Memory, Module
-from hivjax.inputs import read_inputs
+from hivjax.model.inputs import read_inputs
 
 KINDS = {"fmuladd": "fused", "fmul": "multiply", "fadd": "add", "fsub": "add", "fdiv": "divide"}
 CHAINS, DEPTH, TURNS = 12, 64, 200_000
@@ -59,7 +59,7 @@ def measure(name: str, workload: Workload) -> None:
         kernel_for(problem, solver, workload.times).run(workload.times, inputs, Options(), lambda _: None).steps.mean()
     )
     workspace = Workspace(equations_of(problem), len(inputs), width, solver)
-    stepping.write_step(workspace, solver, Unrolled, Linearisation(workspace) if solver == "rosenbrock" else None)
+    lanes.write_step(workspace, solver, Unrolled, Linearisation(workspace) if solver == "rosenbrock" else None)
     found = re.findall(r"= (?:call \S+ x double> @llvm\.)?(f\w+)", workspace.module.functions[-1])
     mix = collections.Counter(KINDS[op] for op in found if op in KINDS)
     times = best_times(dict(peak=fused_multiply_adds(), run=lambda: workload.simulate(samples)), rounds=9)

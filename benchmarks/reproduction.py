@@ -7,9 +7,9 @@ import numpy as np
 
 import hivjax as hj
 from benchmarks.measure import best_times, heading, report
-from hivjax.dynamics import quantities
+from hivjax.dynamics import timeless_outputs
 from hivjax.engine.options import Options
-from hivjax.inputs import read_inputs
+from hivjax.model.inputs import read_inputs
 
 THRESHOLDS = ("sharing_rate", "cleaning", "needle_exchange")
 
@@ -21,7 +21,7 @@ def main(n: int = 16_384, rounds: int = 5) -> None:
     under_jax = jax.jit(jax.vmap(jax.value_and_grad(lambda sample: hj.r0(model, sample))))
     work = {
         "run": lambda: hj.simulate(model, np.arange(16.0), samples, outputs=["asymptomatic"], threads=1),
-        "simd": lambda: quantities.derivatives(
+        "simd": lambda: timeless_outputs.derivatives(
             read_inputs(model, samples), ("R0",), tuple(samples), Options(threads=1)
         ),
         "jax": lambda: jax.block_until_ready(under_jax(samples)),

@@ -15,10 +15,10 @@ import pandas as pd
 import hivjax as hj
 from hivjax import cli
 from hivjax.calibration.fit import Fit
-from hivjax.calibration.profile import Profile
-from hivjax.interventions.budget import BestMix
-from hivjax.interventions.cheapest import CheapestMix
-from hivjax.interventions.mixes import Mix
+from hivjax.calibration.uncertainty.profile_likelihood import Profile
+from hivjax.interventions.mixes.best_mix import BestMix
+from hivjax.interventions.mixes.cheapest_mix import CheapestMix
+from hivjax.interventions.mixes.results import Mix
 from hivjax.study import analyses, reading, schedules, vary
 from hivjax.study.schema import Keys
 

@@ -1,1 +1,1 @@
-"""Reading data, and fitting models to it."""
+"""Fits models to data."""

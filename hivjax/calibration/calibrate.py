@@ -12,11 +12,11 @@ from hivjax.calibration.targets import check_shares, check_start, could_be_share
 from hivjax.calibration.unknowns import Unknowns
 from hivjax.engine.options import read_options
 from hivjax.errors import InputError, require_memory, warn
-from hivjax.inputs import bind, read_inputs
-from hivjax.model import Model, is_calendar_year, jump_times
+from hivjax.model.inputs import bind, read_inputs
+from hivjax.model.model import Model, is_calendar_year, jump_times
+from hivjax.model.values import START_TIME
+from hivjax.runs.datasets import describe_failures
 from hivjax.sampling.keyed import read_seed
-from hivjax.sweeps.results import describe_failures
-from hivjax.values import START_TIME
 
 
 def calibrate(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hivjax.errors import InputError
-from hivjax.values import real_array
+from hivjax.model.values import real_array
 
 DAYS_IN = dict(hour=1 / 24, day=1.0, week=7.0, month=365.25 / 12, quarter=365.25 / 4, year=365.25)
 _DAY = pd.Timedelta(days=1)

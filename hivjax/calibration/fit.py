@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hivjax.calibration import bands, posterior
-from hivjax.calibration.chains import Settings
 from hivjax.calibration.clock import Clock, read_date
-from hivjax.calibration.information import FlatDirection, flat_directions
+from hivjax.calibration.levenberg_marquardt import Descent
 from hivjax.calibration.objective import Objective
-from hivjax.calibration.profile import Profile, trace_profile
-from hivjax.calibration.profiled import read_name
-from hivjax.calibration.search import Descent
+from hivjax.calibration.uncertainty import bands, posterior
+from hivjax.calibration.uncertainty.fisher_information import FlatDirection, flat_directions
+from hivjax.calibration.uncertainty.held_quantity import read_name
+from hivjax.calibration.uncertainty.nuts import Settings
+from hivjax.calibration.uncertainty.profile_likelihood import Profile, trace_profile
 from hivjax.calibration.unknowns import NOISE
 from hivjax.display import card
-from hivjax.engine.labels import attributes
+from hivjax.engine.result_attributes import attributes
 from hivjax.errors import InputError, read_probability, warn
-from hivjax.values import real_array
+from hivjax.model.values import real_array
 
 _ROWS_PER_UNKNOWN = 5  # with fewer, a fitted noise parameter comes out too small
 _BINDING = 1e-6

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hivjax.calibration.levenberg_marquardt import SAME_OPTIMUM, Descent, Local, Region, descend
 from hivjax.calibration.predictor import Predictor
-from hivjax.calibration.search import SAME_OPTIMUM, Descent, Local, Region, descend
 from hivjax.calibration.targets import Target
 from hivjax.calibration.unknowns import NOISE, Unknowns, fitted_priors, search_range
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs
-from hivjax.inputs import CONSTRAINT_SLACK
+from hivjax.model.inputs import CONSTRAINT_SLACK
 from hivjax.sampling.distributions import distribution
 
 Array = np.ndarray

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.calibration.targets import Target
-from hivjax.calibration.totals import with_totals
 from hivjax.calibration.unknowns import SCALE, Unknowns
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs
-from hivjax.model import Model, cached
-from hivjax.sweeps.runner import Runner
-from hivjax.values import START_TIME, Values, element_name
+from hivjax.model.model import Model, cached
+from hivjax.model.running_totals import with_totals
+from hivjax.model.values import START_TIME, Values, element_name
+from hivjax.runs.runner import Runner
 
 Source = tuple[str, tuple[int, ...]]  # an output, and one of its elements
 

@@ -13,8 +13,8 @@ from hivjax.calibration.clock import Clock, days_in, other_edges, read_date, rea
 from hivjax.calibration.losses import LOSSES, Loss
 from hivjax.calibration.observed import Observed, check_loss
 from hivjax.errors import InputError, unknown_name, warn
-from hivjax.model import Model, is_calendar_year
-from hivjax.values import element_name, real_array, split_element
+from hivjax.model.model import Model, is_calendar_year
+from hivjax.model.values import element_name, real_array, split_element
 
 MAX_ROWS = 100_000
 _SHARE = re.compile(r"(share|fraction|proportion|probability)\b(?!.*( per |/))", re.IGNORECASE)

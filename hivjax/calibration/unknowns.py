@@ -12,16 +12,16 @@ import numpy as np
 from hivjax.calibration.targets import Target
 from hivjax.engine.binding import default_inputs, engine_inputs
 from hivjax.engine.evaluate import BatchFunction
-from hivjax.engine.labels import unit_attributes
 from hivjax.engine.options import Options
+from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, whole_number
-from hivjax.inputs import Inputs, as_mapping, bind, canonical_key, check_lengths, check_range, range_of
-from hivjax.model import Model, cached
+from hivjax.model.inputs import Inputs, as_mapping, bind, canonical_key, check_lengths, check_range, range_of
+from hivjax.model.model import Model, cached
+from hivjax.model.values import START_TIME, Values, real_array
 from hivjax.sampling.distributions import as_distribution, distribution
 from hivjax.sampling.domain import Domain
 from hivjax.sampling.hypercube import latin_hypercube
 from hivjax.sampling.space import Space, schedule_dates
-from hivjax.values import START_TIME, Values, real_array
 
 SCALE, NOISE = "scale.", "noise."  # before the name of a series
 MAX_UNKNOWNS = 100

@@ -1,1 +1,1 @@
-"""R0, equilibria, thresholds and bifurcations."""
+"""Equilibria, bifurcations and global stability."""

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.dynamics import quantities
+from hivjax.dynamics import timeless_outputs
 from hivjax.dynamics.centre_manifold import crossing
-from hivjax.dynamics.conservation import same_laws
 from hivjax.dynamics.continuation import Curve, distance_to_path
-from hivjax.dynamics.crossings import find_zeros
 from hivjax.dynamics.equilibria import describe, endemic_roots, joined, read_single, search_attributes
-from hivjax.dynamics.flat import FlatModel, infected_mask
-from hivjax.dynamics.search import Search, searches
-from hivjax.dynamics.thresholds import read_bounds, read_scalar_key
-from hivjax.engine.labels import unit_attributes
+from hivjax.dynamics.roots.conservation import same_laws
+from hivjax.dynamics.roots.multistart import Search, searches
+from hivjax.dynamics.vector_field import FlatModel, infected_mask
 from hivjax.engine.options import Options, read_options
+from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, require_memory, warn, whole_number
-from hivjax.inputs import Inputs, override, read_inputs
-from hivjax.model import Model
+from hivjax.model.inputs import Inputs, override, read_inputs
+from hivjax.model.model import Model
+from hivjax.reproduction.root_finding import find_zeros
+from hivjax.reproduction.thresholds import read_bounds, read_scalar_key
 
 MAX_LEVELS = 5000
 
@@ -173,8 +173,8 @@ def _endemic_branches(family: Family, critical: np.ndarray, step: float, seed: i
 
 def _reproduction_numbers(family: Family, values: np.ndarray) -> np.ndarray:
     try:
-        quantities.check(family.model, ("R0",))
-        return quantities.evaluate(family.inputs(values), ("R0",), family.options).values["R0"]
+        timeless_outputs.check(family.model, ("R0",))
+        return timeless_outputs.evaluate(family.inputs(values), ("R0",), family.options).values["R0"]
     except InputError as error:
         warn(f"R0 is NaN in this diagram, because {error}")
         return np.full(len(values), np.nan)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hivjax.dynamics.dependence import JUST_POSITIVE
-from hivjax.dynamics.disease_free import disease_free_state
-from hivjax.dynamics.flat import as_vector, vector_rates
-from hivjax.dynamics.search import Search
-from hivjax.inputs import bind
-from hivjax.model import Model, cached
+from hivjax.dynamics.roots.multistart import Search
+from hivjax.dynamics.vector_field import as_vector, vector_rates
+from hivjax.model.inputs import bind
+from hivjax.model.model import Model, cached
+from hivjax.reproduction.dependence import JUST_POSITIVE
+from hivjax.reproduction.disease_free import disease_free_state
 
 _TIED = 1e-9  # of the largest eigenvalue
 _CANCELLED = 1e-9

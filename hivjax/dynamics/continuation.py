@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from hivjax.dynamics.conservation import Laws
-from hivjax.dynamics.flat import FlatModel
+from hivjax.dynamics.roots.conservation import Laws
+from hivjax.dynamics.vector_field import FlatModel
 
 _MAX_POINTS = 20_000
 _SHORTEST_STEP = 1e-10

@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.dynamics.conservation import Laws, still_counting
-from hivjax.dynamics.disease_free import require_autonomous
-from hivjax.dynamics.flat import FlatModel, by_state, require_searchable, state_count
-from hivjax.dynamics.implicit import differentiable_values, guarded, slopes_of
-from hivjax.dynamics.origins import nearby_parameters
-from hivjax.dynamics.search import EVERY_LEVEL, Search, infection_groups, same_root, searches
+from hivjax.dynamics.implicit_derivatives import differentiable_values, guarded, slopes_of
+from hivjax.dynamics.roots.conservation import Laws, still_counting
+from hivjax.dynamics.roots.multistart import EVERY_LEVEL, Search, infection_groups, same_root, searches
+from hivjax.dynamics.vector_field import FlatModel, by_state, require_searchable, state_count
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError
-from hivjax.inputs import Inputs, bind
-from hivjax.model import Model, cached
+from hivjax.model.inputs import Inputs, bind
+from hivjax.model.model import Model, cached
+from hivjax.model.values import START_TIME
 from hivjax.progress import progress
-from hivjax.values import START_TIME
+from hivjax.reproduction.disease_free import require_autonomous
+from hivjax.reproduction.infection_sources import nearby_parameters
 
 ENDEMIC = "endemic."
 

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from hivjax.dynamics.conservation import still_counting
-from hivjax.dynamics.disease_free import require_autonomous
-from hivjax.dynamics.flat import FlatModel, infected_mask, require_searchable
-from hivjax.dynamics.search import EVERY_LEVEL, Search, same_root, searches
-from hivjax.dynamics.small_matrices import ROUND_OFF, eigenvalues
-from hivjax.engine.labels import attributes, unit_attributes
+from hivjax.dynamics.roots.conservation import still_counting
+from hivjax.dynamics.roots.multistart import EVERY_LEVEL, Search, same_root, searches
+from hivjax.dynamics.roots.small_matrices import ROUND_OFF, eigenvalues
+from hivjax.dynamics.vector_field import FlatModel, infected_mask, require_searchable
 from hivjax.engine.options import read_options
+from hivjax.engine.result_attributes import attributes, unit_attributes
 from hivjax.errors import InputError, require_memory, warn, whole_number
-from hivjax.inputs import Inputs, is_traced, read_inputs
-from hivjax.model import Model, axes_of
+from hivjax.model.inputs import Inputs, is_traced, read_inputs
+from hivjax.model.model import Model, axes_of
+from hivjax.reproduction.disease_free import require_autonomous
 
 MAX_STARTS = 100_000
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.dynamics.flat import by_state, state_count
+from hivjax.dynamics.vector_field import by_state, state_count
 from hivjax.errors import InputError, unknown_name
-from hivjax.model import Model, OfState
-from hivjax.model_checks import trace
-from hivjax.values import Values, real_array, states
+from hivjax.model.checks import trace
+from hivjax.model.model import Model, OfState
+from hivjax.model.values import Values, real_array, states
 
 _BLOCK = 4096
 _MAX_DRAWS = 2000  # for each point that is wanted

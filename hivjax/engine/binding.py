@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.engine.problem import Arrays, Problem
-from hivjax.inputs import Inputs, bind, initial_state, value_of
-from hivjax.model import Model, cached, jump_times
-from hivjax.values import OFFSET, START_TIME, states
+from hivjax.model.inputs import Inputs, bind, initial_state, value_of
+from hivjax.model.model import Model, cached, jump_times
+from hivjax.model.values import OFFSET, START_TIME, states
 
 
 def engine_inputs(inputs: Inputs) -> tuple[Arrays, frozenset[str]]:

@@ -7,7 +7,7 @@ the same work. That is safe because the shift grows as a step shrinks, and a sma
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from hivjax.engine.scalar.graph import Unsupported
+from hivjax.compiler.graph.nodes import Unsupported
 
 # A pivot under this share of the shift would let round-off grow too far.
 SMALLEST_PIVOT = 1e-3

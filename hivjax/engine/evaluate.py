@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hivjax.compiler.graph.nodes import Unsupported
+from hivjax.compiler.llvm.machine import COMPILING, vector_width
 from hivjax.engine.chunks import map_chunks
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Arrays, Runs, count_samples
-from hivjax.engine.scalar.equations import remembered
-from hivjax.engine.scalar.graph import Unsupported
-from hivjax.engine.simd.machine import COMPILING, vector_width
+from hivjax.engine.simd.equations import remembered
 from hivjax.engine.simd.mapping import MapKernel
 
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from hivjax.compiler.graph.nodes import Unsupported
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Problem, Runs, Solved, Status, count_samples, select_samples
-from hivjax.engine.scalar.graph import Unsupported
-from hivjax.engine.simd.ensemble import kernel_for
+from hivjax.engine.simd.kernel import kernel_for
+from hivjax.model.values import START_TIME
 from hivjax.progress import progress
-from hivjax.values import START_TIME
 
 _TYPICAL_STEPS = 100
 _PILOT_STEPS = 20_000
@@ -116,7 +116,7 @@ class _Batch:
         options = dataclasses.replace(self.options, max_steps=limit)
         if self.backend == "simd":
             return kernel_for(self.problem, method, times).run(times, inputs, options, advance)
-        from hivjax.engine.diffrax_batch import run_batch  # diffrax takes a second to import
+        from hivjax.engine.diffrax.batch import run_batch
 
         return run_batch(self.problem, method, times, inputs, options, advance)
 

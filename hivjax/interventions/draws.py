@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hivjax.errors import InputError, require_memory, whole_number
-from hivjax.inputs import Inputs, current_values, override, read_inputs
-from hivjax.model import Model
+from hivjax.model.inputs import Inputs, current_values, override, read_inputs
+from hivjax.model.model import Model
 from hivjax.sampling.domain import Domain
 from hivjax.sampling.hypercube import Hypercube
 from hivjax.sampling.keyed import read_seed

@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.dynamics import quantities
-from hivjax.engine import labels
+from hivjax.dynamics import timeless_outputs
+from hivjax.engine import result_attributes
 from hivjax.engine.options import Options, read_options
 from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError, read_probability, warn
-from hivjax.inputs import Inputs, as_mapping, canonical_key, read_inputs
-from hivjax.interventions import intervals
-from hivjax.interventions.courses import Course
-from hivjax.interventions.derived import COUNT, counting, frozen, has_r0, require_incidence
+from hivjax.interventions import paired_intervals
+from hivjax.interventions.derived_models import COUNT, counting, frozen, has_r0, require_incidence
 from hivjax.interventions.draws import read_draws, with_changes
-from hivjax.interventions.idle import warn_of_missed_courses, warn_of_replaced_values
-from hivjax.interventions.plans import plans_of
-from hivjax.interventions.schedules import schedule_as_parameters
-from hivjax.model import Model
+from hivjax.interventions.no_effect_warnings import warn_of_missed_courses, warn_of_replaced_values
+from hivjax.interventions.schedule import schedule_as_parameters
+from hivjax.model.inputs import Inputs, as_mapping, canonical_key, read_inputs
+from hivjax.model.model import Model
+from hivjax.model.schedules import Course
+from hivjax.model.time_varying import plans_of
 from hivjax.progress import progress
-from hivjax.sweeps import request, results
-from hivjax.sweeps.runner import Runner, provenance
+from hivjax.runs import datasets, request
+from hivjax.runs.runner import Runner, provenance
 
 BASELINE = "baseline"
 USUAL_DRAWS = 1000
@@ -152,7 +152,7 @@ class Comparison:
         status = np.stack([part.status for part in runs.values()])
         usable = np.count_nonzero(status, axis=0) == 0
         for name, part in runs.items():
-            if failures := results.describe_failures(part.status, draws.varied):
+            if failures := datasets.describe_failures(part.status, draws.varied):
                 warn(f"In {name!r}, {failures} Every scenario is summarised on the {usable.sum():,} draws left.")
         variables = self._summaries(list(runs.values()), usable, draws.size is not None)
         sample, rows = (("sample",), slice(None)) if draws.size else ((), 0)
@@ -163,13 +163,13 @@ class Comparison:
                 r0 = np.stack([part.values["R0"] for part in runs.values()])
                 variables["R0.draws"] = xr.Variable(("scenario", "sample"), r0)
         variables["status"] = xr.Variable(("scenario", *sample), status[:, rows])
-        coordinates = dict(scenario=list(arms), statistic=list(intervals.STATISTICS))
-        varied = {key: value for key, value in results.varied_coordinates(draws).items() if key not in variables}
-        attributes = labels.attributes(self.options, provenance(list(runs.values()), {}, status), seed)
+        coordinates = dict(scenario=list(arms), statistic=list(paired_intervals.STATISTICS))
+        varied = {key: value for key, value in datasets.varied_coordinates(draws).items() if key not in variables}
+        attributes = result_attributes.attributes(self.options, provenance(list(runs.values()), {}, status), seed)
         counts = dict(n=size, failed=int(size - usable.sum()), confidence=self.confidence)
         return xr.Dataset(
             variables,
-            coordinates | results.time_coordinate(self.runner(self.model)) | varied,
+            coordinates | datasets.time_coordinate(self.runner(self.model)) | varied,
             dict(model=self.model.name, **attributes, **counts),
         )
 
@@ -178,7 +178,7 @@ class Comparison:
             return False
         try:
             for arm in arms.values():
-                quantities.check(frozen(arm.model, self.times[-1]), ("R0",))
+                timeless_outputs.check(frozen(arm.model, self.times[-1]), ("R0",))
         except InputError as error:
             warn(f"R0 is left out of the comparison: {error}")
             return False
@@ -190,7 +190,7 @@ class Comparison:
         values, status = runs.values | {COUNT: runs.values[COUNT] - runs.values[COUNT][:, :1]}, runs.status
         if with_r0:
             at_horizon = dataclasses.replace(arm, model=frozen(arm.model, self.times[-1]))
-            r0 = quantities.evaluate(at_horizon, ("R0",), self.options)
+            r0 = timeless_outputs.evaluate(at_horizon, ("R0",), self.options)
             values, status = values | r0.values, np.where(status != 0, status, r0.status)
         finite = np.all([np.isfinite(value).reshape(len(value), -1).all(axis=1) for value in values.values()], axis=0)
         status = np.where((status == 0) & ~finite, Status.NOT_FINITE, status).astype(np.int8)
@@ -208,11 +208,11 @@ class Comparison:
             paired = dict(infections=values.pop(COUNT), averted=averted, averted_share=averted_share)
             for name, value in values.items():
                 paired |= {name: value, f"{name}.difference": value - reference[name]}
-            found = {name: intervals.spread(value, self.confidence, uncertain) for name, value in paired.items()}
+            found = {name: paired_intervals.spread(value, self.confidence, uncertain) for name, value in paired.items()}
             if "R0" in values:
                 under, usually = values["R0"] < 1, reference["R0"] < 1
-                found["probability"] = intervals.share(under, self.confidence, uncertain)
-                found["probability.difference"] = intervals.share_difference(
+                found["probability"] = paired_intervals.share(under, self.confidence, uncertain)
+                found["probability.difference"] = paired_intervals.share_difference(
                     under, usually, self.confidence, uncertain and part is not runs[0]
                 )
             for name, statistics in found.items():
@@ -221,7 +221,7 @@ class Comparison:
         def variable(name: str) -> xr.Variable:
             source = name.removesuffix(".difference")
             if source in self.outputs:
-                dims, unit = runner.dims(source), labels.unit_attributes(self.model, source)
+                dims, unit = runner.dims(source), result_attributes.unit_attributes(self.model, source)
             else:
                 dims = () if source in ("R0", "probability") else ("time",)
                 unit = self._count_unit() if source in ("infections", "averted") else {}

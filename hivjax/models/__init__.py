@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from hivjax.errors import InputError, unknown_name
-from hivjax.model import Model
+from hivjax.model.model import Model
 from hivjax.models import alsharari_greenhalgh, david, greenhalgh_al_fwzan, kaplan, saha_roy, windarto_eridani
 from hivjax.models.definitions import Option
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from hivjax.errors import InputError
-from hivjax.model import Model, OfState, Parameter
-from hivjax.model_checks import trace
+from hivjax.model.checks import trace
+from hivjax.model.model import Model, OfState, Parameter
+from hivjax.model.values import Values
 from hivjax.models.definitions import Option, non_negative, share
-from hivjax.values import Values
 
 Response = Callable[[Any, Values], Any]
 

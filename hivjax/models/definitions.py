@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from hivjax.display import card
-from hivjax.model import Parameter
+from hivjax.model.model import Parameter
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from hivjax.model import Model, OfState, Parameter
+from hivjax.model.model import Model, OfState, Parameter
+from hivjax.model.values import Values
 from hivjax.models.definitions import non_negative, share
-from hivjax.values import Values
 
 STAGES = ("acute", "asymptomatic", "pre_aids")
 

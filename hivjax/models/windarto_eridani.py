@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from hivjax.model import Model
+from hivjax.model.model import Model
+from hivjax.model.values import Values
 from hivjax.models.definitions import non_negative
-from hivjax.values import Values
 
 
 def incidence(t: Any, y: Values, p: Values) -> Any:

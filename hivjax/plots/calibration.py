@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
-from hivjax.calibration.bands import pooled
 from hivjax.calibration.fit import Fit
-from hivjax.calibration.profile import Profile
+from hivjax.calibration.uncertainty.bands import pooled
+from hivjax.calibration.uncertainty.profile_likelihood import Profile
 from hivjax.errors import InputError, unknown_name
 from hivjax.plots import style
 from hivjax.plots.style import Figure

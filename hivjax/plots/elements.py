@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from hivjax.values import element_name
+from hivjax.model.values import element_name
 
 
 def elements(values: xr.DataArray, *whole: str) -> Iterator[tuple[str, xr.DataArray]]:

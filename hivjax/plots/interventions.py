@@ -8,14 +8,14 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from hivjax.errors import InputError, unknown_name
-from hivjax.inputs import bind, read_inputs, value_of
-from hivjax.interventions.plans import in_force, plans_of
-from hivjax.model import Model
+from hivjax.model.inputs import bind, read_inputs, value_of
+from hivjax.model.model import Model
+from hivjax.model.time_varying import in_force, plans_of
+from hivjax.model.values import split_element
 from hivjax.plots import style
 from hivjax.plots.elements import elements
 from hivjax.plots.runs import MAX_PANELS, draw_bands
-from hivjax.sweeps.request import read_times
-from hivjax.values import split_element
+from hivjax.runs.request import read_times
 
 _BAND = ["low", "estimate", "high"]
 

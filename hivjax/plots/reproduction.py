@@ -9,14 +9,14 @@ from matplotlib import colors, ticker
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from hivjax.dynamics.thresholds import find_thresholds, r0_along, read_search
-from hivjax.engine.labels import unit_attributes
 from hivjax.engine.options import Options
+from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError
-from hivjax.inputs import Inputs, current_values, read_inputs
-from hivjax.model import Model
+from hivjax.model.inputs import Inputs, current_values, read_inputs
+from hivjax.model.model import Model
 from hivjax.plots import style
 from hivjax.plots.runs import draw_bands
+from hivjax.reproduction.thresholds import find_thresholds, r0_along, read_search
 
 _POINTS = 161
 _MAX_SAMPLES = 1000

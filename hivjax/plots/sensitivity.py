@@ -28,7 +28,7 @@ from hivjax.sensitivity.ranking import (
     statistics_of,
     when,
 )
-from hivjax.sweeps.finished import input_names, output_names, read_runs
+from hivjax.sweeps.sweep_reader import input_names, output_names, read_runs
 
 MOST_BARS, MOST_LINES, MOST_INTERACTIONS = 20, 6, 10
 _MOST_POINTS, _LETTERS_PER_INCH = 2000, 12

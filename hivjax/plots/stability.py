@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from hivjax.dynamics.portrait import Portrait, portrait
-from hivjax.engine.labels import unit_attributes
+from hivjax.dynamics.phase_portrait import Portrait, portrait
+from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, unknown_name
-from hivjax.model import Model
+from hivjax.model.model import Model
 from hivjax.plots import style
 
 _MOST_NAMED = 14  # equilibria in a legend

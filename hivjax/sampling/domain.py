@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax import inputs
 from hivjax.errors import InputError
-from hivjax.model import Model, cached
-from hivjax.model_checks import trace
+from hivjax.model import inputs
+from hivjax.model.checks import trace
+from hivjax.model.model import Model, cached
+from hivjax.model.values import Values, element_names, real_array, split_element
 from hivjax.sampling import keyed
 from hivjax.sampling.space import Space
-from hivjax.values import Values, element_names, real_array, split_element
 
 Columns = dict[str, np.ndarray]
 

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from hivjax.errors import InputError, unknown_name, whole_number
-from hivjax.inputs import check_range, current_values, override, read_inputs
-from hivjax.model import Model
+from hivjax.model.inputs import check_range, current_values, override, read_inputs
+from hivjax.model.model import Model
+from hivjax.model.values import START_TIME, real_array
 from hivjax.sampling.domain import Columns, Domain, design_domain
 from hivjax.sampling.hypercube import as_design, require_design_memory
 from hivjax.sampling.marginal import Distribution
 from hivjax.sampling.space import Space
-from hivjax.values import START_TIME, real_array
 
 Levels = int | Mapping[str, Any]
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from hivjax.errors import InputError, require_memory, whole_number
-from hivjax.model import Model
+from hivjax.model.model import Model
 from hivjax.sampling import keyed
 from hivjax.sampling.domain import CONSTRAINT_BLOCK, Columns, Domain, design_domain
 from hivjax.sampling.space import Space

@@ -9,11 +9,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from hivjax.errors import InputError, unknown_name
+from hivjax.model.values import real_array
 from hivjax.sampling.distributions import distribution
 from hivjax.sampling.marginal import Distribution
 from hivjax.sampling.space import Space, check_count
 from hivjax.text import read_text
-from hivjax.values import real_array
 
 MAX_FILE_BYTES = 2_000_000
 

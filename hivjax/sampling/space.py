@@ -10,11 +10,11 @@ import numpy as np
 
 from hivjax.display import card
 from hivjax.errors import InputError, unknown_name
-from hivjax.model import Model
+from hivjax.model.model import Model
+from hivjax.model.values import element_name, split_element
 from hivjax.sampling.correlation import Copula, read_correlations
 from hivjax.sampling.distributions import as_distribution
 from hivjax.sampling.marginal import Distribution
-from hivjax.values import element_name, split_element
 
 MAX_INPUTS = 10_000
 

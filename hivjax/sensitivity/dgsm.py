@@ -9,11 +9,11 @@ import xarray as xr
 from hivjax.errors import InputError, read_probability, warn
 from hivjax.progress import progress
 from hivjax.sampling.domain import Domain
-from hivjax.sensitivity.constant import Centring, blanked
-from hivjax.sensitivity.designs import SobolPoints, points_at, power_of_two
-from hivjax.sensitivity.experiment import Experiment
+from hivjax.sensitivity.experiments.constant_outputs import Centring, blanked
+from hivjax.sensitivity.experiments.designs import SobolPoints, points_at, power_of_two
+from hivjax.sensitivity.experiments.experiment import Experiment
+from hivjax.sensitivity.experiments.run_source import Source
 from hivjax.sensitivity.intervals import jackknife_margin, leave_one_out, with_interval
-from hivjax.sensitivity.source import Source
 
 Batch = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # points, outputs, slopes [run, column, parameter], kept
 

@@ -8,12 +8,12 @@ import xarray as xr
 
 from hivjax.errors import read_probability, whole_number
 from hivjax.progress import progress
-from hivjax.sensitivity.constant import Centring, blanked
-from hivjax.sensitivity.designs import fast_curves, fast_frequency, points_at
-from hivjax.sensitivity.experiment import Experiment
+from hivjax.sensitivity.experiments.constant_outputs import Centring, blanked
+from hivjax.sensitivity.experiments.designs import fast_curves, fast_frequency, points_at
+from hivjax.sensitivity.experiments.experiment import Experiment
+from hivjax.sensitivity.experiments.run_source import Source
 from hivjax.sensitivity.intervals import jackknife_margin, leave_one_out, read_replicates, with_interval
 from hivjax.sensitivity.ranking import warn_if_unranked
-from hivjax.sensitivity.source import Source
 
 Curve = tuple[np.ndarray, np.ndarray]  # the outputs [point, column], and which runs succeeded
 

@@ -6,18 +6,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.engine.labels import attributes
 from hivjax.engine.options import Options, read_options
 from hivjax.engine.problem import Arrays, Runs
+from hivjax.engine.result_attributes import attributes
 from hivjax.errors import InputError, listing, unknown_name, warn
-from hivjax.inputs import as_mapping, canonical_key, check_lengths, check_range, current_values, shape_of
-from hivjax.model import Model
+from hivjax.model.inputs import as_mapping, canonical_key, check_lengths, check_range, current_values, shape_of
+from hivjax.model.model import Model
+from hivjax.model.values import Values, element_names, real_array
+from hivjax.runs.datasets import varied_coordinates, warn_of_failures
+from hivjax.runs.runner import Runner
 from hivjax.sampling.space import schedule_dates
-from hivjax.sensitivity.layout import Layout
-from hivjax.sensitivity.response import FunctionResponse, is_function, layout_of, tighter, with_non_finite_failed
-from hivjax.sweeps.results import varied_coordinates, warn_of_failures
-from hivjax.sweeps.runner import Runner
-from hivjax.values import Values, element_names, real_array
+from hivjax.sensitivity.experiments.output_columns import Layout
+from hivjax.sensitivity.experiments.response import (
+    FunctionResponse,
+    is_function,
+    layout_of,
+    tighter,
+    with_non_finite_failed,
+)
 
 _NEAR_ATOL = 1000  # an output under this many times atol may be mostly solver error
 _AGREEMENT = 0.01

@@ -17,16 +17,16 @@ from hivjax.errors import InputError, read_probability, require_memory, whole_nu
 from hivjax.sampling.domain import Domain
 from hivjax.sampling.keyed import read_seed
 from hivjax.sampling.space import Space
-from hivjax.sensitivity import designs
 from hivjax.sensitivity.dgsm import measures_of, require_smooth
 from hivjax.sensitivity.efast import indices_of
+from hivjax.sensitivity.experiments import designs
+from hivjax.sensitivity.experiments.run_source import OutsideRuns
 from hivjax.sensitivity.intervals import read_replicates
 from hivjax.sensitivity.morris import effects_of
 from hivjax.sensitivity.rank_sums import prcc_of_table, ranks
 from hivjax.sensitivity.ranking import compare_rankings
 from hivjax.sensitivity.sobol import read_plan, require_enough_rows, with_warnings
 from hivjax.sensitivity.sobol_sums import SobolSums
-from hivjax.sensitivity.source import OutsideRuns
 
 __all__ = [
     "compare_rankings",

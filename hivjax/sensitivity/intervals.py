@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hivjax.errors import InputError, whole_number
-from hivjax.sensitivity.layout import Statistics
+from hivjax.sensitivity.experiments.output_columns import Statistics
 
 MOST_REPLICATES = 1000
 

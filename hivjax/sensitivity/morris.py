@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from hivjax.errors import InputError, read_probability, warn, whole_number
-from hivjax.sensitivity.constant import blanked, mean_and_deviation
-from hivjax.sensitivity.designs import factors_of, morris_points, read_levels
-from hivjax.sensitivity.experiment import Experiment
+from hivjax.sensitivity.experiments.constant_outputs import blanked, mean_and_deviation
+from hivjax.sensitivity.experiments.designs import factors_of, morris_points, read_levels
+from hivjax.sensitivity.experiments.experiment import Experiment
+from hivjax.sensitivity.experiments.response import by_name
+from hivjax.sensitivity.experiments.run_source import Source
 from hivjax.sensitivity.intervals import student, with_interval
-from hivjax.sensitivity.response import by_name
-from hivjax.sensitivity.source import Source
 
 _FEWEST_TRAJECTORIES = 10
 

@@ -10,11 +10,11 @@ import xarray as xr
 from hivjax.errors import InputError, read_probability, whole_number
 from hivjax.progress import progress
 from hivjax.sampling.hypercube import Hypercube
-from hivjax.sensitivity.experiment import Experiment
+from hivjax.sensitivity.experiments.experiment import Experiment
 from hivjax.sensitivity.prcc_of_sweep import prcc_of_sweep
 from hivjax.sensitivity.rank_sums import prcc_of_table, require_enough_runs
 from hivjax.sweeps.cluster import map_tasks
-from hivjax.sweeps.finished import read_runs, refuse_settings
+from hivjax.sweeps.sweep_reader import read_runs, refuse_settings
 
 _RUNS_PER_TASK = 2**14
 

@@ -8,15 +8,15 @@ import xarray as xr
 
 from hivjax.engine.problem import Runs
 from hivjax.errors import InputError
+from hivjax.model.values import element_names
 from hivjax.progress import progress
-from hivjax.sensitivity.constant import Centring
-from hivjax.sensitivity.layout import Layout
+from hivjax.runs.request import read_times
+from hivjax.sensitivity.experiments.constant_outputs import Centring
+from hivjax.sensitivity.experiments.output_columns import Layout
+from hivjax.sensitivity.experiments.response import with_non_finite_failed
+from hivjax.sensitivity.experiments.run_source import Source
 from hivjax.sensitivity.rank_sums import RankSums, prcc_of_table
-from hivjax.sensitivity.response import with_non_finite_failed
-from hivjax.sensitivity.source import Source
-from hivjax.sweeps.finished import input_names, recorded, status_of
-from hivjax.sweeps.request import read_times
-from hivjax.values import element_names
+from hivjax.sweeps.sweep_reader import input_names, recorded, status_of
 
 LOADED_WHOLE = 2**24  # numbers
 NUMBERS_PER_BLOCK = 2**22

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from hivjax.errors import InputError, listing, warn
-from hivjax.sensitivity.constant import blanked, mean_and_deviation
-from hivjax.sensitivity.layout import Layout, Statistics
-from hivjax.sensitivity.source import Source
+from hivjax.sensitivity.experiments.constant_outputs import blanked, mean_and_deviation
+from hivjax.sensitivity.experiments.output_columns import Layout, Statistics
+from hivjax.sensitivity.experiments.run_source import Source
 
 _ROUND_OFF = 1e-13  # of the ranks' variance
 _ROWS_AT_ONCE = 8192

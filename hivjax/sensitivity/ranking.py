@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from hivjax.errors import InputError, listing, unknown_name, warn
-from hivjax.values import element_name, real_array
+from hivjax.model.values import element_name, real_array
 
 _TOO_WIDE = 0.25  # an interval of a total index, as a share of the variance
 _TOO_FEW_ROWS = 64

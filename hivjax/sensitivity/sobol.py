@@ -9,12 +9,12 @@ import xarray as xr
 from hivjax.errors import InputError, read_probability, warn, whole_number
 from hivjax.progress import progress
 from hivjax.sampling.space import Space
-from hivjax.sensitivity.designs import SobolPoints, factors_of, power_of_two, sobol_points
-from hivjax.sensitivity.experiment import Experiment
+from hivjax.sensitivity.experiments.designs import SobolPoints, factors_of, power_of_two, sobol_points
+from hivjax.sensitivity.experiments.experiment import Experiment
+from hivjax.sensitivity.experiments.run_source import Source
 from hivjax.sensitivity.intervals import read_replicates
 from hivjax.sensitivity.ranking import warn_if_unranked
 from hivjax.sensitivity.sobol_sums import STRATUM, SobolPlan, SobolSums
-from hivjax.sensitivity.source import Source
 from hivjax.sweeps.cluster import map_tasks
 
 MOST_RESAMPLES = 10_000

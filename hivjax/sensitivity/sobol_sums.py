@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 
 from hivjax.errors import require_memory, warn
-from hivjax.sensitivity.constant import Centring, is_constant
+from hivjax.sensitivity.experiments.constant_outputs import Centring, is_constant
+from hivjax.sensitivity.experiments.output_columns import Layout
+from hivjax.sensitivity.experiments.run_source import Source
 from hivjax.sensitivity.intervals import bootstrap_margin, jackknife_margin, leave_one_out, with_interval
-from hivjax.sensitivity.layout import Layout
-from hivjax.sensitivity.source import Source
 
 # Base rows are resampled within strata of this many, so that intervals do not depend on the size of a batch.
 STRATUM = 256

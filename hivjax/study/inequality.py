@@ -10,8 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from hivjax.errors import InputError, unknown_name
-from hivjax.inputs import canonical_key, value_of
-from hivjax.model import Model
+from hivjax.model.inputs import canonical_key, value_of
+from hivjax.model.model import Model
 
 MAX_LENGTH = 300
 

@@ -14,15 +14,15 @@ from pydantic import Field
 
 from hivjax import models
 from hivjax.errors import InputError, listing, unknown_name, warn
-from hivjax.inputs import read_inputs
-from hivjax.model import Model, is_calendar_year
+from hivjax.model.inputs import read_inputs
+from hivjax.model.model import Model, is_calendar_year
+from hivjax.model.values import START_TIME
+from hivjax.runs.request import read_times
 from hivjax.study import analyses, document
 from hivjax.study.files import Files, is_reference
 from hivjax.study.schema import Analysis, ByParameter, Keys, Whole, validate
 from hivjax.study.study import Study, collect_warnings, key, single_values, solver_options
-from hivjax.sweeps.request import read_times
 from hivjax.text import read_text
-from hivjax.values import START_TIME
 
 FORMAT_VERSION = 1
 MAX_TIMES = 100_000

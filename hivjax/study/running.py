@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hivjax.errors import listing
-from hivjax.inputs import override
+from hivjax.model.inputs import override
 from hivjax.study import analyses
 from hivjax.study.folder import check_folder, write_folder
 from hivjax.study.reading import in_table, read_study
-from hivjax.study.section import Section
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import exact
 from hivjax.study.study import Study, collect_warnings, key
-from hivjax.study.wording import exact
 
 
 class Finished(NamedTuple):
@@ -40,7 +40,7 @@ def run_study(
             study.client = cluster.enter_context(connect(scheduler, workers))
             study.files.send_by_value()
         sections = run_analyses(study, announce)
-    from hivjax.study.publishing import publish
+    from hivjax.study.report.publishing import publish
 
     return Finished(study, sections, write_folder(Path(out), publish(study, sections)))
 

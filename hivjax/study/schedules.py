@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from hivjax.errors import InputError, unknown_name, warn
-from hivjax.interventions.courses import Course, Ramp, Step, Table
-from hivjax.interventions.plans import plans_of
-from hivjax.interventions.schedules import schedule
-from hivjax.model import Model
+from hivjax.interventions.schedule import schedule
+from hivjax.model.model import Model
+from hivjax.model.schedules import Course, Ramp, Step, Table
+from hivjax.model.time_varying import plans_of
+from hivjax.study.report.wording import exact
 from hivjax.study.schema import Keys, join_dotted, validate
 from hivjax.study.study import Study, key
-from hivjax.study.wording import exact
 
 
 class _Levels(Keys):

@@ -8,7 +8,7 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from hivjax.errors import InputError, unknown_name
-from hivjax.values import INITIAL
+from hivjax.model.values import INITIAL
 
 MAX_SAMPLES = 10**10
 

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hivjax.dynamics import quantities
+from hivjax.dynamics import timeless_outputs
 from hivjax.engine.options import Options, read_options
 from hivjax.errors import InputError, ResultWarning
-from hivjax.inputs import override, read_inputs
-from hivjax.model import Model, cached
+from hivjax.model.inputs import override, read_inputs
+from hivjax.model.model import Model, cached
+from hivjax.model.values import START_TIME
+from hivjax.runs.request import check_start, over_time, read_outputs, start_time
+from hivjax.runs.runner import Runner
 from hivjax.study.files import Files
 from hivjax.study.schema import Analysis, Keys, Outputs, Sampled
-from hivjax.sweeps.request import check_start, over_time, read_outputs, start_time
-from hivjax.sweeps.runner import Runner
-from hivjax.values import START_TIME
 
 if TYPE_CHECKING:
     from hivjax.sampling.space import Space
@@ -117,7 +117,7 @@ class Study:
 
 def _has_r0(model: Model) -> bool:
     try:
-        quantities.check(model, ("R0",))
+        timeless_outputs.check(model, ("R0",))
     except InputError:  # a table that asks for R0 by name is told why
         return False
     return True

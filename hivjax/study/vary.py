@@ -6,8 +6,8 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from hivjax.errors import InputError, unknown_name
-from hivjax.inputs import canonical_key, current_values, range_of, read_inputs, shape_of
-from hivjax.model import Model
+from hivjax.model.inputs import canonical_key, current_values, range_of, read_inputs, shape_of
+from hivjax.model.model import Model
 from hivjax.sampling.distributions import distribution
 from hivjax.sampling.domain import Domain
 from hivjax.sampling.space import Space

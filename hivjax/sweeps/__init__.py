@@ -1,1 +1,1 @@
-"""Runs of a model, as arrays and as labelled Datasets."""
+"""Runs over a design: in memory, in a store or on a cluster."""

@@ -14,7 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from hivjax.errors import InputError, require_memory, whole_number
-from hivjax.sweeps.extras import import_extra
+from hivjax.sweeps.optional_imports import import_extra
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -36,7 +36,7 @@ def map_tasks(work: Callable[[Item], Result], items: Iterable[Item], client: Any
     check_client(client)
     if client is None:
         return map(work, items)
-    from hivjax.sweeps.parcel import pack
+    from hivjax.sweeps.pickling import pack
 
     return _on_workers(pack(work), iter(items), client)
 

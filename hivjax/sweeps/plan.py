@@ -8,17 +8,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hivjax.engine.labels import attributes
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs
-from hivjax.model import Model
+from hivjax.engine.result_attributes import attributes
+from hivjax.model.model import Model
+from hivjax.model.values import START_TIME
 from hivjax.progress import progress
+from hivjax.runs import request
+from hivjax.runs.runner import Runner
 from hivjax.sampling.domain import Columns, Domain
 from hivjax.sampling.hypercube import Hypercube
-from hivjax.sweeps import request
 from hivjax.sweeps.cluster import map_tasks
-from hivjax.sweeps.runner import Runner
-from hivjax.values import START_TIME
 
 T = TypeVar("T")
 

@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.engine.labels import unit_attributes
 from hivjax.engine.options import read_options
 from hivjax.engine.problem import Runs
+from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, require_memory, unknown_name, warn
-from hivjax.model import Model
+from hivjax.model.model import Model
+from hivjax.model.values import real_array
 from hivjax.progress import progress
+from hivjax.runs.datasets import time_coordinate
 from hivjax.sampling.space import Space
-from hivjax.sweeps import finished
+from hivjax.sweeps import sweep_reader
 from hivjax.sweeps.cluster import check_client, map_tasks
 from hivjax.sweeps.plan import Chunk, Plan, chunk_size
-from hivjax.sweeps.results import time_coordinate
 from hivjax.sweeps.sketch import Summary, sketch_capacity
 from hivjax.sweeps.tally import Tally
-from hivjax.values import real_array
 
 Part = tuple[dict[str, Summary], Tally]
 
@@ -95,10 +95,10 @@ def summarise(
             raise InputError("to summarise a model, give a space and n, as in hj.summarise(model, space, n=100_000)")
         plan = Plan(model, space, n, times, parameters, outputs, seed, read_options(solver))
         return _of_model(plan, quantiles, thresholds, client)
-    finished.refuse_settings(space=space, n=n, times=times, parameters=parameters, seed=seed or None, **solver)
+    sweep_reader.refuse_settings(space=space, n=n, times=times, parameters=parameters, seed=seed or None, **solver)
     if client is not None and isinstance(model, xr.Dataset):
         raise InputError("a Dataset is summarised in this process; leave out client=, or give the path of a store")
-    return _of_runs(finished.read_runs(model), outputs, quantiles, thresholds, client)
+    return _of_runs(sweep_reader.read_runs(model), outputs, quantiles, thresholds, client)
 
 
 def _of_model(plan: Plan, quantiles: Any, thresholds: Any, client: Any) -> xr.Dataset:
@@ -115,8 +115,8 @@ def _of_model(plan: Plan, quantiles: Any, thresholds: Any, client: Any) -> xr.Da
 def _of_runs(runs: xr.Dataset, outputs: Any, quantiles: Any, thresholds: Any, client: Any) -> xr.Dataset:
     if "status" not in runs.variables or runs["status"].dims != ("sample",):
         raise InputError("these runs have no status, so failed ones could not be counted; keep the variable 'status'")
-    names = finished.output_names(runs, outputs)
-    inputs = [name for name in finished.input_names(runs) if runs[name].ndim == 1]
+    names = sweep_reader.output_names(runs, outputs)
+    inputs = [name for name in sweep_reader.input_names(runs) if runs[name].ndim == 1]
     variables = {name: runs.variables[name].transpose("sample", ...) for name in (*names, *inputs, "status")}
     found = {name: _Output(variables[name].dims[1:], variables[name].shape[1:], runs[name].attrs) for name in names}
     n = runs.sizes["sample"]
@@ -129,14 +129,14 @@ def _of_runs(runs: xr.Dataset, outputs: Any, quantiles: Any, thresholds: Any, cl
     summaries, tally = _merged(_with_progress(work, range(-(-n // size)), client))
     kept = {dim for output in found.values() for dim in output.dims}
     coordinates = {name: item.variable for name, item in runs.coords.items() if kept.issuperset(item.dims)}
-    return _as_dataset(request, summaries, tally, coordinates, finished.recorded(runs))
+    return _as_dataset(request, summaries, tally, coordinates, sweep_reader.recorded(runs))
 
 
 def _read_part(request: _Request, variables: dict[str, xr.Variable], inputs: list[str], size: int, index: int) -> Part:
     def read(names: Iterable[str]) -> dict[str, np.ndarray]:
         return {name: _load(variables[name][index * size : (index + 1) * size]) for name in names}
 
-    status = finished.known_status(read(["status"])["status"])
+    status = sweep_reader.known_status(read(["status"])["status"])
     return request.part(Chunk(index, read(inputs), Runs(read(request.outputs), status)))
 
 

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 
 from hivjax.engine.options import read_options
-from hivjax.inputs import Inputs
-from hivjax.model import Model
+from hivjax.model.inputs import Inputs
+from hivjax.model.model import Model
+from hivjax.runs.datasets import as_dataset, warn_of_failures
+from hivjax.runs.runner import provenance
 from hivjax.sampling.space import Space
 from hivjax.sweeps.cluster import check_client
 from hivjax.sweeps.plan import Plan
-from hivjax.sweeps.results import as_dataset, warn_of_failures
-from hivjax.sweeps.runner import provenance
 
 
 def sweep(
@@ -45,7 +45,7 @@ def sweep(
     plan = Plan(model, space, n, times, parameters, outputs, seed, read_options(solver))
     if store is None:
         return _in_memory(plan, client)
-    from hivjax.sweeps.store_writing import sweep_into
+    from hivjax.sweeps.store.writing import sweep_into
 
     return sweep_into(store, plan, client)
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hivjax.engine.problem import Runs, Status
-from hivjax.sweeps.results import count_failures, locate_failures
-from hivjax.sweeps.runner import provenance
+from hivjax.runs.datasets import count_failures, locate_failures
+from hivjax.runs.runner import provenance
 
 Extent = list[float]  # least, most, sum
 

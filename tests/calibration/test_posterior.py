@@ -5,10 +5,10 @@ from scipy import stats
 
 import hivjax as hj
 from hivjax.calibration.calibrate import prepare
-from hivjax.calibration.posterior import Density
+from hivjax.calibration.uncertainty.posterior import Density
 from hivjax.plots import calibration as plots
 from hivjax.study.analyses.calibrate import _add_posterior
-from hivjax.study.section import Section
+from hivjax.study.report.section import Section
 
 pytest.importorskip("numpyro")
 

@@ -8,7 +8,7 @@ import pytest
 
 import hivjax as hj
 from hivjax.engine.options import Options
-from hivjax.sweeps.runner import Runner
+from hivjax.runs.runner import Runner
 
 TIMES = np.array([1.0, 5.0, 10.0])
 KEYS = ("rate", "first", "second", "initial.x", "initial.time")

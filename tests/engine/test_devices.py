@@ -11,8 +11,8 @@ import pytest
 
 import hivjax as hj
 from hivjax.engine.binding import engine_inputs, problem_for
-from hivjax.engine.diffrax_batch import chunk_function, chunk_size
-from hivjax.inputs import read_inputs
+from hivjax.engine.diffrax.batch import chunk_function, chunk_size
+from hivjax.model.inputs import read_inputs
 
 CHAIN = hj.Model(
     lambda t, y, p: dict(x=p.rate * (y.x[::-1] - y.x)), initial=dict(x=np.arange(20.0)), parameters=dict(rate=1.0)

@@ -10,9 +10,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hivjax as hj
-from hivjax.engine.scalar import arithmetic
-from hivjax.engine.simd import ensemble, linear, pieces
-from hivjax.engine.simd.machine import MachineCode
+from hivjax.compiler.graph import arithmetic
+from hivjax.compiler.llvm.machine import MachineCode
+from hivjax.engine.simd import kernel, linear_solve, straight_line
 
 ENGINES = pytest.mark.parametrize(
     "engine",
@@ -167,9 +167,9 @@ def test_back_ends_agree_on_generated_models(seed, size, width, solver, monkeypa
 @pytest.mark.parametrize(("solver", "compiled"), [("explicit", 0), ("rosenbrock", 0), ("rosenbrock", 100)])
 @pytest.mark.parametrize("width", ["2", "4", "8"])
 def test_looped_steps_match_scipy_at_every_width(solver, compiled, width, monkeypatch):
-    monkeypatch.setattr(linear, "COMPILED_INSTRUCTIONS", compiled)
+    monkeypatch.setattr(linear_solve, "COMPILED_INSTRUCTIONS", compiled)
     monkeypatch.setenv("HIVJAX_VECTOR_WIDTH", width)
-    monkeypatch.setattr(ensemble, "UNROLLED_OPERATIONS", 0)
+    monkeypatch.setattr(kernel, "UNROLLED_OPERATIONS", 0)
     model = hj.Model(
         lambda t, y, p: dict(x=p.contact @ y.x * (1 - y.x) - y.x * (1 + 0.5 * jnp.cos(t))),
         initial=dict(x=[0.1, 0.0, 0.3]),
@@ -193,8 +193,8 @@ def test_looped_steps_match_scipy_at_every_width(solver, compiled, width, monkey
 def test_pieces_hand_on_numbers_and_truth_values(solver, monkeypatch):
     times, batch = np.linspace(0, 5, 14), dict(mix=np.linspace(0.1, 3, 5))
     whole = simulate(generated_model(5, 4), times, batch, solver=solver, rtol=1e-9)
-    monkeypatch.setattr(ensemble, "UNROLLED_OPERATIONS", 0)
-    monkeypatch.setattr(pieces, "PIECE_INSTRUCTIONS", 7)
+    monkeypatch.setattr(kernel, "UNROLLED_OPERATIONS", 0)
+    monkeypatch.setattr(straight_line, "PIECE_INSTRUCTIONS", 7)
     cut = simulate(generated_model(5, 4), times, batch, solver=solver, rtol=1e-9)
     np.testing.assert_allclose(cut.x, whole.x, atol=1e-7)
 

@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 import hivjax as hj
-from hivjax.inputs import read_inputs
-from hivjax.interventions.idle import warn_of_cancelled_schedules, warn_of_uncertain_levers
-from hivjax.interventions.intervals import share_difference
-from hivjax.interventions.plans import plans_of
+from hivjax.interventions.no_effect_warnings import warn_of_cancelled_schedules, warn_of_uncertain_levers
+from hivjax.interventions.paired_intervals import share_difference
+from hivjax.model.inputs import read_inputs
+from hivjax.model.time_varying import plans_of
 from hivjax.plots import interventions as plots
 
 

@@ -6,10 +6,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hivjax as hj
-from hivjax.dynamics import quantities
+from hivjax.dynamics import timeless_outputs
 from hivjax.engine.options import Options
-from hivjax.inputs import bind, read_inputs
-from hivjax.values import Values, states
+from hivjax.model.inputs import bind, read_inputs
+from hivjax.model.values import Values, states
 
 get = hj.models.get
 STAGES = ("acute", "asymptomatic", "pre_aids")
@@ -181,7 +181,7 @@ ELASTICITIES = dict(
 @pytest.mark.parametrize("name", ELASTICITIES)
 def test_elasticities_of_r0(name):
     model, keys = get(name), tuple(ELASTICITIES[name])
-    runs, slopes = quantities.derivatives(read_inputs(model), ("R0",), keys, Options())
+    runs, slopes = timeless_outputs.derivatives(read_inputs(model), ("R0",), keys, Options())
     found = slopes["R0"][0] * [model.parameters[key] for key in keys] / runs.values["R0"]
     assert runs.backend == "simd"
     assert found == pytest.approx(list(ELASTICITIES[name].values()), rel=2e-6)

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import hivjax as hj
-from hivjax.dynamics import quantities
-from hivjax.dynamics.disease_free import disease_free_state
-from hivjax.dynamics.matrices import Dense
-from hivjax.dynamics.perron import block_radius
+from hivjax.dynamics import timeless_outputs
 from hivjax.engine.options import Options
-from hivjax.inputs import bind, read_inputs
+from hivjax.model.inputs import bind, read_inputs
+from hivjax.reproduction.disease_free import disease_free_state
+from hivjax.reproduction.matrices import Dense
+from hivjax.reproduction.perron import block_radius
 
 
 def epidemic(infections, others, initial, infected, **more):
@@ -84,7 +84,7 @@ def test_transformations_agree_with_the_closed_form():
 
 def test_derivatives_of_a_batch_include_starting_values():
     inputs = read_inputs(SIR, dict(gamma=[0.1, 0.0, 0.2]))
-    runs, slopes = quantities.derivatives(inputs, ("R0",), ("beta", "initial.I", "initial.time"), Options())
+    runs, slopes = timeless_outputs.derivatives(inputs, ("R0",), ("beta", "initial.I", "initial.time"), Options())
     assert runs.backend == "simd" and runs.status.tolist() == [0, 2, 0]
     np.testing.assert_allclose(slopes["R0"], [[7, 9e-4, 0], [np.nan] * 3, [3.5, 4.5e-4, 0]], rtol=1e-10)
 
@@ -277,7 +277,7 @@ def test_an_age_structured_model_of_200_states():
     transmission = np.kron([[10, 1, 0.05], [0] * 3, [0] * 3], 0.3 * people[:, None] * contact / people)
     stages = np.kron([[-4, 0, 0], [4, -0.3, 0.05], [0, 0.2, -0.05]], np.eye(size))
     expected = radius(transmission @ np.linalg.inv(-stages - np.kron(np.eye(3), ageing)))
-    runs, slopes = quantities.derivatives(read_inputs(model), ("R0",), ("beta",), Options())
+    runs, slopes = timeless_outputs.derivatives(read_inputs(model), ("R0",), ("beta",), Options())
     assert runs.values["R0"] == pytest.approx(expected, rel=1e-11)
     assert slopes["R0"][0, 0] == pytest.approx(expected / 0.3, rel=1e-10)
 

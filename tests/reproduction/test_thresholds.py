@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hivjax as hj
-from hivjax.dynamics.crossings import find_zeros
+from hivjax.reproduction.root_finding import find_zeros
 from hivjax.study.reading import read_study
 from hivjax.study.running import run_analyses
 

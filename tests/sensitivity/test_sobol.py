@@ -101,7 +101,7 @@ def test_an_event_that_only_the_mixed_runs_meet_is_not_taken_for_a_constant():
 def test_a_result_depends_on_the_seed_but_not_on_the_batches(monkeypatch):
     first = hj.sobol(SIR, SIR_SPACE, n=1024, **SIR_RUN)
     assert not first.equals(hj.sobol(SIR, SIR_SPACE, n=1024, seed=1, **SIR_RUN))
-    monkeypatch.setattr("hivjax.sensitivity.experiment._NUMBERS_PER_BATCH", 1)
+    monkeypatch.setattr("hivjax.sensitivity.experiments.experiment._NUMBERS_PER_BATCH", 1)
     xr.testing.assert_identical(first, hj.sobol(SIR, SIR_SPACE, n=1024, **SIR_RUN))
 
 

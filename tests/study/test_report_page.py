@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hivjax.study import grids
+from hivjax.study.report import printed_tables
 from hivjax.study.running import run_study
 
 TITLE = "</title><script>alert(1)</script> costs $5 = $x^{ {{ 7 * 7 }}"
@@ -110,7 +110,7 @@ def test_a_sweep_s_report_says_how_r0_was_found_and_turns_a_wide_table(tmp_path)
 def test_a_wide_and_long_table_continues_under_its_labels():
     values = pd.DataFrame(np.arange(40 * 20).reshape(40, 20) + 1000).add_prefix("column_")
     frame = pd.DataFrame(dict(output=["a", "b"] * 20, time=np.arange(40) / 4 + 2000)).join(values)
-    grid = grids.of_frame(frame, "Values.", "")
+    grid = printed_tables.of_frame(frame, "Values.", "")
     assert grid.caption == "Values. The first 30 of 40 rows." and len(grid.blocks) > 1
     assert all([column.cells[1] for column in block[:2]] == ["b", "2000.25"] for block in grid.blocks)
     assert [column.cells[1] for block in grid.blocks for column in block[2:]] == [f"1,0{n}" for n in range(20, 40)]
@@ -118,4 +118,4 @@ def test_a_wide_and_long_table_continues_under_its_labels():
 
 def test_a_fitted_start_is_shown_as_a_year():
     frame = pd.DataFrame(dict(parameter=["initial.time", "initial.I"], estimate=[1985.3712] * 2))
-    assert grids.of_frame(frame, "", "").blocks[0][1].cells == ["1985.37", "1,985"]
+    assert printed_tables.of_frame(frame, "", "").blocks[0][1].cells == ["1985.37", "1,985"]

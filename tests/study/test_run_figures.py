@@ -7,7 +7,7 @@ from scipy import stats
 import hivjax as hj
 from hivjax.plots import runs as plots
 from hivjax.plots import style
-from hivjax.study.formats import as_svg
+from hivjax.study.report.formats import as_svg
 
 
 @pytest.fixture(scope="module")

@@ -11,8 +11,9 @@ import xarray as xr
 from sweeps.small_models import SIR, SPACE, TIMES
 
 import hivjax as hj
-from hivjax.sweeps import cluster, store_format, store_writing
+from hivjax.sweeps import cluster
 from hivjax.sweeps.cluster import connect, map_tasks
+from hivjax.sweeps.store import file_format, writing
 
 CALL = dict(model=SIR, space=SPACE, n=30_000, times=TIMES)
 
@@ -43,7 +44,7 @@ def test_workers_give_the_local_results_bit_for_bit(client):
 def test_a_worker_keeps_its_model_and_so_its_compiled_code_between_calls(client):
     def visits(label):
         def work(item):
-            from hivjax.model import cached
+            from hivjax.model.model import cached
 
             return os.getpid(), cached(SIR, "first visit", lambda: label), item
 
@@ -56,20 +57,20 @@ def test_a_worker_keeps_its_model_and_so_its_compiled_code_between_calls(client)
 
 
 def test_workers_that_cannot_see_the_store_send_their_chunks_back(client, tmp_path, monkeypatch):
-    written, commit = [], store_format.Layout.commit
-    monkeypatch.setattr(store_format.Layout, "commit", lambda *given: written.append(given[1]) or commit(*given))
+    written, commit = [], file_format.Layout.commit
+    monkeypatch.setattr(file_format.Layout, "commit", lambda *given: written.append(given[1]) or commit(*given))
     hj.sweep(**CALL | dict(n=5000), client=client, store=tmp_path / "shared")
     assert not written
 
     def hide():
-        from hivjax.sweeps import store_writing
+        from hivjax.sweeps.store import writing
 
-        store_writing.sees_turn, store_writing.saved = (lambda root, token: False), store_writing.sees_turn
+        writing.sees_turn, writing.saved = (lambda root, token: False), writing.sees_turn
 
     def show():
-        from hivjax.sweeps import store_writing
+        from hivjax.sweeps.store import writing
 
-        store_writing.sees_turn = store_writing.saved
+        writing.sees_turn = writing.saved
 
     client.run(hide)
     try:
@@ -91,7 +92,7 @@ def test_errors_cross_the_cluster(client):
 
 def test_a_worker_killed_in_the_middle_of_a_sweep_changes_nothing(client, tmp_path, monkeypatch, caplog):
     caplog.set_level(logging.CRITICAL, "distributed")
-    victim, each = min(client.run(os.getpid).values()), store_writing.Plan.each
+    victim, each = min(client.run(os.getpid).values()), writing.Plan.each
 
     def each_with_a_kill(*arguments):
         for position, result in enumerate(each(*arguments)):
@@ -100,7 +101,7 @@ def test_a_worker_killed_in_the_middle_of_a_sweep_changes_nothing(client, tmp_pa
             yield result
 
     expected = hj.sweep(**CALL)
-    monkeypatch.setattr(store_writing.Plan, "each", each_with_a_kill)
+    monkeypatch.setattr(writing.Plan, "each", each_with_a_kill)
     runs = hj.sweep(**CALL, client=client, store=tmp_path)
     xr.testing.assert_equal(runs, expected)
     assert np.all(runs.status == 0) and not list(tmp_path.rglob("*.partial"))

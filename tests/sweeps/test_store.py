@@ -17,9 +17,9 @@ import xarray as xr
 from sweeps.small_models import BLOW_UP, SIR, SPACE, TIMES, sir
 
 import hivjax as hj
-from hivjax.sweeps import store_writing
-from hivjax.sweeps.fingerprint import describe_model
-from hivjax.sweeps.runner import Runner
+from hivjax.runs.runner import Runner
+from hivjax.sweeps.store import writing
+from hivjax.sweeps.store.fingerprint import describe_model
 
 CALL = dict(model=SIR, space=SPACE, n=9000, times=TIMES, seed=3)  # five chunks, the last one short
 CHUNK = 2048
@@ -152,7 +152,7 @@ def test_a_full_disk_leaves_a_store_that_resumes(unbroken, tmp_path, monkeypatch
     plain = xr.open_zarr(root).isel(sample=slice(3 * CHUNK, None))
     assert (plain.status == -1).all() and plain.S.isnull().all() and plain.recovery.isnull().all()
     with monkeypatch.context() as patch, pytest.raises(hj.InputError, match="was begun by hivjax"):
-        patch.setattr(store_writing, "__version__", "99.0")
+        patch.setattr(writing, "__version__", "99.0")
         hj.sweep(**CALL, store=root)
     hj.sweep(**CALL, store=root)
     assert files(root) == files(unbroken)

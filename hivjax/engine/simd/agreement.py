@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from hivjax.compiler.graph.nodes import Unsupported
 from hivjax.engine.problem import Arrays, Problem
-from hivjax.engine.scalar.equations import remembered
-from hivjax.engine.scalar.graph import Unsupported
-from hivjax.values import START_TIME
+from hivjax.engine.simd.equations import remembered
+from hivjax.model.values import START_TIME
 
 PROBE_COUNT = 8
 

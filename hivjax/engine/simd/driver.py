@@ -3,9 +3,9 @@
 Threads claim samples from one counter, a vector at a time, and start them together in a second workspace.
 """
 
-from hivjax.engine.simd.machine import write_gather
+from hivjax.compiler.llvm.machine import write_gather
+from hivjax.compiler.llvm.writer import Writer
 from hivjax.engine.simd.workspace import Workspace, common
-from hivjax.engine.simd.writer import Writer
 
 # `signals` holds the counter of claimed samples and, a cache line later, a flag that asks threads to stop.
 CLAIMED, CANCELLED = 0, 8

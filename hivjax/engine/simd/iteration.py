@@ -9,12 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from hivjax.engine.scalar.equations import flatten, unflatten
-from hivjax.engine.scalar.graph import Graph, Node, substitute
-from hivjax.engine.simd.functions import expand
-from hivjax.engine.simd.machine import aligned, column_table, compile_module, shared_vector, vector_width, write_gather
+from hivjax.compiler.graph.nodes import Graph, Node, substitute
+from hivjax.compiler.llvm.machine import (
+    aligned,
+    column_table,
+    compile_module,
+    shared_vector,
+    vector_width,
+    write_gather,
+)
+from hivjax.compiler.llvm.vector_math import expand
+from hivjax.compiler.llvm.writer import Memory, Module
+from hivjax.engine.simd.equations import flatten, unflatten
 from hivjax.engine.simd.mapping import padded_rows, require_short
-from hivjax.engine.simd.writer import Memory, Module
 
 
 def _compared(operation: Any) -> Any:

@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Callable, Sequence
 
+from hivjax.compiler.graph.nodes import Level, Node, substitute, walk
+from hivjax.compiler.llvm.writer import Memory, Writer
 from hivjax.engine.elimination import factorise
 from hivjax.engine.methods import DEGREE, Vector
-from hivjax.engine.scalar.graph import Level, Node, substitute, walk
-from hivjax.engine.simd.linear import Linearisation, Linearised
-from hivjax.engine.simd.pieces import call_at_point
+from hivjax.engine.simd.linear_solve import Linearisation, Linearised
+from hivjax.engine.simd.straight_line import call_at_point
 from hivjax.engine.simd.workspace import Workspace
-from hivjax.engine.simd.writer import Memory, Writer
 
 Stores = list[tuple[Node, Node]]
 

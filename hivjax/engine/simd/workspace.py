@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from hivjax.compiler.graph.like_terms import collect_like_terms
+from hivjax.compiler.graph.nodes import Level, Node, substitute, walk
+from hivjax.compiler.llvm.vector_math import expand
+from hivjax.compiler.llvm.writer import Memory, Module, Writer
 from hivjax.engine.methods import DEGREE
-from hivjax.engine.scalar.equations import Equations
-from hivjax.engine.scalar.graph import Level, Node, substitute, walk
-from hivjax.engine.scalar.like_terms import collect_like_terms
-from hivjax.engine.simd.functions import expand
-from hivjax.engine.simd.writer import Memory, Module, Writer
+from hivjax.engine.simd.equations import Equations
 
 # Every function of a kernel starts with these. `settings` holds rtol, atol, max_steps and the last time.
 COMMON = "ptr noalias %lanes, ptr noalias %shared, ptr noalias %settings, ptr noalias %tables"

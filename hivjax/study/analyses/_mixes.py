@@ -6,18 +6,18 @@ import pandas as pd
 from pydantic import Field
 
 from hivjax.errors import listing
-from hivjax.inputs import Inputs, read_inputs
 from hivjax.interventions.draws import read_draws, usual_values
-from hivjax.interventions.levers import MAX_LEVERS, Levers, read_levers
-from hivjax.interventions.measures import Arm
-from hivjax.interventions.mixes import MAX_BUDGETS, Mix
-from hivjax.interventions.pricing import Cost
-from hivjax.interventions.search import MAX_STARTS
-from hivjax.study.citations import LATIN_HYPERCUBE
+from hivjax.interventions.mixes.costs import Cost
+from hivjax.interventions.mixes.levers import MAX_LEVERS, Levers, read_levers
+from hivjax.interventions.mixes.objectives import Arm
+from hivjax.interventions.mixes.optimisation import MAX_STARTS
+from hivjax.interventions.mixes.results import MAX_BUDGETS, Mix
+from hivjax.model.inputs import Inputs, read_inputs
+from hivjax.study.report.citations import LATIN_HYPERCUBE
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import number
 from hivjax.study.schema import ByParameter, Count, Pair, Probability, Sampled, Solver
-from hivjax.study.section import Section
 from hivjax.study.study import Study, key, solver_options
-from hivjax.study.wording import number
 
 Draws = Annotated[Count, Field(le=1_000_000)]
 

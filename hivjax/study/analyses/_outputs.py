@@ -3,7 +3,7 @@
 import xarray as xr
 
 from hivjax.errors import InputError
-from hivjax.sweeps.runner import Runner
+from hivjax.runs.runner import Runner
 
 MAX_VALUES = 200_000
 

@@ -7,14 +7,14 @@ import pandas as pd
 import xarray as xr
 
 from hivjax.dynamics.equilibria import equilibria, read_single
-from hivjax.dynamics.flat import FlatModel
 from hivjax.dynamics.region import read_region
+from hivjax.dynamics.vector_field import FlatModel
 from hivjax.engine.options import Options
 from hivjax.errors import InputError
-from hivjax.inputs import bind
+from hivjax.model.inputs import bind
+from hivjax.model.values import element_names
 from hivjax.study.schema import Pair, Seeded
 from hivjax.study.study import Study, key, solver_options
-from hivjax.values import element_names
 
 Bounds = dict[str, Pair | float]
 

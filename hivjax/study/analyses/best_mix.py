@@ -1,11 +1,11 @@
 """[best_mix]: the mix of levers that averts most infections for a budget."""
 
-from hivjax.interventions.budget import MIX, best_mix, with_start
+from hivjax.interventions.mixes.best_mix import MIX, best_mix, with_start
 from hivjax.study.analyses._mixes import MixTable, arguments, check_mix, mix_section, quantity, settings
 from hivjax.study.analyses.compare_scenarios import check_comparison, describe, horizon_table
-from hivjax.study.section import Section
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import moment, percent
 from hivjax.study.study import Study, key
-from hivjax.study.wording import moment, percent
 
 
 class Table(MixTable):

@@ -8,10 +8,10 @@ from pydantic import Field
 from hivjax.dynamics.bifurcation import MAX_LEVELS, bifurcation, read_family
 from hivjax.errors import InputError, listing, unknown_name
 from hivjax.study.analyses._stability import as_frame
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import interval, number
 from hivjax.study.schema import Count, Pair, Seeded, Solver
-from hivjax.study.section import Section
 from hivjax.study.study import Study, solver_options
-from hivjax.study.wording import interval, number
 
 _MEANING = dict(
     forward="the bifurcation is forward: the endemic state grows from zero as R0 passes 1",

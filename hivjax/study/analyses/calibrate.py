@@ -9,22 +9,22 @@ from pydantic import BeforeValidator, Field
 
 import hivjax as hj
 from hivjax.calibration.calibrate import prepare
-from hivjax.calibration.chains import Settings
 from hivjax.calibration.fit import Fit
-from hivjax.calibration.posterior import require_sampler
-from hivjax.calibration.profile import Profile
-from hivjax.calibration.profiled import read_name
+from hivjax.calibration.uncertainty.held_quantity import read_name
+from hivjax.calibration.uncertainty.nuts import Settings
+from hivjax.calibration.uncertainty.posterior import require_sampler
+from hivjax.calibration.uncertainty.profile_likelihood import Profile
 from hivjax.calibration.unknowns import MAX_STARTS
-from hivjax.dynamics import quantities
+from hivjax.dynamics import timeless_outputs
 from hivjax.errors import InputError, listing
-from hivjax.inputs import override
-from hivjax.model import is_calendar_year
-from hivjax.study.citations import LATIN_HYPERCUBE
+from hivjax.model.inputs import override
+from hivjax.model.model import is_calendar_year
+from hivjax.model.values import START_TIME
+from hivjax.study.report.citations import LATIN_HYPERCUBE
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import exact, moment, number
 from hivjax.study.schema import Count, Keys, Names, Pair, Probability, Seeded, Solver
-from hivjax.study.section import Section
 from hivjax.study.study import Study, key, solver_options
-from hivjax.study.wording import exact, moment, number
-from hivjax.values import START_TIME
 
 _PROFILED_BY_DEFAULT = 12
 _LOSS_NAMES = dict(
@@ -213,7 +213,7 @@ def _profiled(fit: Fit, table: Table, section: Section) -> list[str]:
     names = list(fit.best)[:_PROFILED_BY_DEFAULT] if table.profiles is None else table.profiles
     if fit.model.new_infections is not None:
         try:
-            quantities.check(fit.model, ("R0",))
+            timeless_outputs.check(fit.model, ("R0",))
             fit.profile("R0", confidence=table.confidence)
             names = ["R0", *names]
         except InputError as error:

@@ -1,11 +1,11 @@
 """[cheapest_mix]: the least cost at which a mix of levers brings R0 under 1."""
 
-from hivjax.interventions.cheapest import at_horizon, cheapest_mix
+from hivjax.interventions.mixes.cheapest_mix import at_horizon, cheapest_mix
 from hivjax.study.analyses._mixes import MixTable, arguments, check_mix, mix_section, quantity, settings
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import number, percent
 from hivjax.study.schema import Probability
-from hivjax.study.section import Section
 from hivjax.study.study import Study
-from hivjax.study.wording import number, percent
 
 
 class Table(MixTable):

@@ -4,10 +4,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from hivjax.dynamics.evidence import check_convergence
+from hivjax.dynamics.global_stability import check_convergence
 from hivjax.study.analyses._stability import InRegion, as_frame, check_region, end_of, region_arguments, worst_point
+from hivjax.study.report.section import Section
 from hivjax.study.schema import Count, Solver
-from hivjax.study.section import Section
 from hivjax.study.study import Study
 
 

@@ -4,10 +4,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from hivjax.dynamics.evidence import check_lyapunov
+from hivjax.dynamics.global_stability import check_lyapunov
 from hivjax.study.analyses._stability import InRegion, check_region, region_arguments, worst_point
+from hivjax.study.report.section import Section
 from hivjax.study.schema import Count
-from hivjax.study.section import Section
 from hivjax.study.study import Study, key
 
 

@@ -15,12 +15,12 @@ from hivjax.interventions.scenarios import (
     read_arms,
 )
 from hivjax.study.analyses._mixes import Draws, check_draws
-from hivjax.study.citations import LATIN_HYPERCUBE
+from hivjax.study.report.citations import LATIN_HYPERCUBE
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import interval, moment, number, percent
 from hivjax.study.schedules import describe_changes, read_changes
 from hivjax.study.schema import Outputs, Probability, Sampled
-from hivjax.study.section import Section
 from hivjax.study.study import Study, key, solver_options
-from hivjax.study.wording import interval, moment, number, percent
 
 _FINDINGS, _DESCRIBED = 4, 8
 

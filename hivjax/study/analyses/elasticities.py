@@ -3,8 +3,8 @@
 from hivjax.sensitivity.elasticities import elasticities, scalar_keys
 from hivjax.study.analyses._sensitivity import close as close
 from hivjax.study.analyses._sensitivity import report, require_reportable
+from hivjax.study.report.section import Section
 from hivjax.study.schema import Names, Outputs
-from hivjax.study.section import Section
 from hivjax.study.study import Study, key
 
 

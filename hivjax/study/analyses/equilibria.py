@@ -10,10 +10,10 @@ from pydantic import Field
 from hivjax.dynamics.equilibria import MAX_STARTS, equilibria
 from hivjax.errors import listing
 from hivjax.study.analyses._stability import as_frame, check_model
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import number
 from hivjax.study.schema import Count, Seeded, Solver
-from hivjax.study.section import Section
 from hivjax.study.study import Study
-from hivjax.study.wording import number
 
 
 class Table(Solver, Seeded):

@@ -2,14 +2,14 @@
 
 import pandas as pd
 
-from hivjax.dynamics import reproduction
-from hivjax.dynamics.next_generation import next_generation
 from hivjax.errors import listing
+from hivjax.reproduction import reproduction_number
+from hivjax.reproduction.next_generation import next_generation
 from hivjax.study.analyses._reproduction import r0_section
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import number
 from hivjax.study.schema import Solver
-from hivjax.study.section import Section
 from hivjax.study.study import Study, solver_options
-from hivjax.study.wording import number
 
 _MAX_SHOWN_COLUMNS = 8
 
@@ -20,7 +20,7 @@ class Table(Solver):
 
 def check(study: Study, table: Table) -> None:
     solver_options(table)
-    reproduction.r0(study.model, study.parameters_for(table))
+    reproduction_number.r0(study.model, study.parameters_for(table))
 
 
 def run(study: Study, table: Table) -> Section:

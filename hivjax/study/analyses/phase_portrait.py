@@ -4,12 +4,12 @@ from typing import Annotated
 
 from pydantic import Field
 
-from hivjax.dynamics.portrait import MAX_RUNS, portrait, read_axis
+from hivjax.dynamics.phase_portrait import MAX_RUNS, portrait, read_axis
 from hivjax.errors import InputError
-from hivjax.model import duration
+from hivjax.model.model import duration
 from hivjax.study.analyses._stability import Bounds, check_region, end_of, region_arguments
+from hivjax.study.report.section import Section
 from hivjax.study.schema import Count, Seeded, Solver
-from hivjax.study.section import Section
 from hivjax.study.study import Study, key
 
 

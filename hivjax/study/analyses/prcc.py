@@ -3,16 +3,16 @@
 import xarray as xr
 
 from hivjax.errors import listing
+from hivjax.runs.datasets import as_dataset
 from hivjax.sampling.hypercube import Hypercube
 from hivjax.sensitivity.prcc import checked_size, prcc
 from hivjax.sensitivity.ranking import ranking
 from hivjax.study.analyses._sensitivity import GlobalTable, arguments, experiment, level, report
 from hivjax.study.analyses._sensitivity import close as close
-from hivjax.study.citations import LATIN_HYPERCUBE
+from hivjax.study.report.citations import LATIN_HYPERCUBE
+from hivjax.study.report.section import Section
 from hivjax.study.schema import Count
-from hivjax.study.section import Section
 from hivjax.study.study import Study
-from hivjax.sweeps.results import as_dataset
 
 MARINO = (
     "Marino S, Hogue IB, Ray CJ, Kirschner DE (2008). A methodology for performing global uncertainty and "

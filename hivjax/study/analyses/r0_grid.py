@@ -5,14 +5,14 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from hivjax.dynamics import reproduction
-from hivjax.dynamics.thresholds import r0_grid, read_plane
+from hivjax.reproduction import reproduction_number
+from hivjax.reproduction.thresholds import r0_grid, read_plane
 from hivjax.sampling.grids import full_grid
 from hivjax.study.analyses._reproduction import r0_section
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import interval, percent
 from hivjax.study.schema import Count, Solver
-from hivjax.study.section import Section
 from hivjax.study.study import Study, key, solver_options
-from hivjax.study.wording import interval, percent
 
 
 class Table(Solver):
@@ -25,7 +25,7 @@ def check(study: Study, table: Table) -> None:
     with key("space"):
         space = read_plane(study.read_space(table.space))
         full_grid(space, table.levels, model=study.model, parameters=study.parameters_for(table))
-    reproduction.check(study.model)
+    reproduction_number.check(study.model)
 
 
 def run(study: Study, table: Table) -> Section:

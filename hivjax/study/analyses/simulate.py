@@ -8,12 +8,12 @@ import xarray as xr
 
 from hivjax.errors import listing
 from hivjax.plots.elements import elements
+from hivjax.runs.simulate import simulate
 from hivjax.study.analyses._outputs import require_few_values, with_unit
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import moment, number
 from hivjax.study.schema import Outputs
-from hivjax.study.section import Section
 from hivjax.study.study import Study
-from hivjax.study.wording import moment, number
-from hivjax.sweeps.simulate import simulate
 
 _FINDINGS = 3
 

@@ -8,16 +8,16 @@ import xarray as xr
 from pydantic import Field
 
 from hivjax.errors import InputError
-from hivjax.sensitivity.designs import MOST_SOBOL_POINTS
+from hivjax.sensitivity.experiments.designs import MOST_SOBOL_POINTS
 from hivjax.sensitivity.intervals import MOST_REPLICATES
 from hivjax.sensitivity.ranking import clear_interactions, ranking
 from hivjax.sensitivity.sobol import MOST_RESAMPLES, checked_plan, sobol, with_groups
 from hivjax.study.analyses._sensitivity import GlobalTable, arguments, columns, experiment, level, report
 from hivjax.study.analyses._sensitivity import close as close
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import number
 from hivjax.study.schema import Count, Names, Probability, Whole
-from hivjax.study.section import Section
 from hivjax.study.study import Study, collect_warnings, key
-from hivjax.study.wording import number
 
 _SALTELLI = (
     "Saltelli A, Annoni P, Azzini I, Campolongo F, Ratto M, Tarantola S (2010). Variance based sensitivity analysis "

@@ -10,17 +10,17 @@ from pydantic import BeforeValidator, Field
 
 from hivjax.errors import InputError
 from hivjax.plots.elements import elements
+from hivjax.runs.datasets import as_dataset
+from hivjax.runs.runner import Runner
 from hivjax.sampling.domain import Domain
 from hivjax.sampling.hypercube import Hypercube
 from hivjax.study.analyses._outputs import require_few_values, with_unit
-from hivjax.study.citations import LATIN_HYPERCUBE
+from hivjax.study.report.citations import LATIN_HYPERCUBE
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import exact, interval, moment, number, percent
 from hivjax.study.schema import Count, Outputs, Sampled
-from hivjax.study.section import Section
 from hivjax.study.study import Study, key
-from hivjax.study.wording import exact, interval, moment, number, percent
-from hivjax.sweeps.extras import import_extra
-from hivjax.sweeps.results import as_dataset
-from hivjax.sweeps.runner import Runner
+from hivjax.sweeps.optional_imports import import_extra
 
 _BANDS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _HISTOGRAM_LEVELS = np.round([0, 0.001, *np.arange(1, 400) / 400, 0.999, 1], 4)

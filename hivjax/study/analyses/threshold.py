@@ -7,8 +7,11 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field
 
-from hivjax.dynamics import reproduction
-from hivjax.dynamics.thresholds import (
+from hivjax.engine.result_attributes import attributes, unit_attributes
+from hivjax.errors import InputError
+from hivjax.model.inputs import Inputs, current_values, override, read_inputs
+from hivjax.reproduction import reproduction_number
+from hivjax.reproduction.thresholds import (
     Thresholds,
     count_misses,
     describe_miss,
@@ -16,17 +19,14 @@ from hivjax.dynamics.thresholds import (
     find_thresholds,
     read_search,
 )
-from hivjax.engine.labels import attributes, unit_attributes
-from hivjax.errors import InputError
-from hivjax.inputs import Inputs, current_values, override, read_inputs
 from hivjax.sampling.domain import Domain
 from hivjax.sampling.hypercube import Hypercube
 from hivjax.study.analyses._reproduction import r0_section
-from hivjax.study.citations import LATIN_HYPERCUBE
+from hivjax.study.report.citations import LATIN_HYPERCUBE
+from hivjax.study.report.section import Section
+from hivjax.study.report.wording import interval, number, percent
 from hivjax.study.schema import Count, Names, Pair, Probability, Sampled, Solver
-from hivjax.study.section import Section
 from hivjax.study.study import Study, key, solver_options
-from hivjax.study.wording import interval, number, percent
 
 
 class Table(Solver, Sampled):
@@ -57,7 +57,7 @@ def run(study: Study, table: Table) -> Section:
     samples = cube and read_inputs(model, override(stated.changes, cube.rows()), constrained=False)
     rows: dict[str, dict[str, Any]] = {}
     settings = attributes(
-        options, reproduction.values(stated, options), study.arguments(table)["seed"] if cube else None
+        options, reproduction_number.values(stated, options), study.arguments(table)["seed"] if cube else None
     )
     section = r0_section("Thresholds at which R0 = 1", xr.Dataset(attrs=settings))
     where = f" at {samples.size:,} points of a Latin hypercube (McKay et al. 1979)" if samples else ""

@@ -1,0 +1,1 @@
+"""From a jaxpr to machine code. Nothing here knows about models or solvers."""

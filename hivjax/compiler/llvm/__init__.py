@@ -1,0 +1,1 @@
+"""Scalar graphs as vector machine code, through LLVM."""

@@ -1,0 +1,1 @@
+"""Finds the zeros of a model's rates, from many starts at once."""

@@ -1,0 +1,131 @@
+"""Compiles a problem and a method to one kernel, and runs batches on it."""
+
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from hivjax.compiler.llvm.machine import COMPILING, aligned, column_table, compile_module, shared_vector, vector_width
+from hivjax.engine.options import Options
+from hivjax.engine.problem import Problem, Solved, count_samples
+from hivjax.engine.simd import dense_output, driver, lanes
+from hivjax.engine.simd.agreement import Probes, probes_of, require_agreement
+from hivjax.engine.simd.equations import equations_of, remembered, unflatten
+from hivjax.engine.simd.linear_solve import Linearisation
+from hivjax.engine.simd.steppers import Looped, Unrolled
+from hivjax.engine.simd.straight_line import write_at_point
+from hivjax.engine.simd.workspace import Workspace, count_operations
+
+# A step of at most this many operations is unrolled. Past it, loops compile far sooner and run as fast.
+UNROLLED_OPERATIONS = 4000
+_SAMPLES_PER_THREAD = 64
+_POLL_SECONDS = 0.1
+_BRIEF_OPERATIONS = 1e9  # a fraction of a second, for which Ctrl-C can wait
+
+
+class Kernel:
+    def __init__(self, problem: Problem, solver: str, width: int, times: np.ndarray) -> None:
+        self.problem, self.equations, self.width = problem, equations_of(problem), width
+        inputs = sum(np.size(value) for name, value in problem.defaults.items() if name not in problem.shared)
+        w = self.workspace = Workspace(self.equations, inputs, width, solver)
+        linearisation = Linearisation(w) if solver == "rosenbrock" else None
+        operations = self.operations = _operations_per_step(w, linearisation)
+        write_at_point(w, "rates", w.rates)
+        lanes.write_begin(w)
+        lanes.write_step(w, solver, Unrolled if operations <= UNROLLED_OPERATIONS else Looped, linearisation)
+        if self.equations.jumps:
+            lanes.write_cross(w)
+        dense_output.write_record(w)
+        dense_output.write_observe(w)
+        driver.write_driver(w)
+        self.code, self.tables = compile_module(str(w.module)), w.tables()
+        self._check(probes_of(problem, times))
+
+    def run(
+        self, times: np.ndarray, inputs: Mapping[str, np.ndarray], options: Options, advance: Callable[[float], None]
+    ) -> Solved:
+        w, shared = self.workspace, self.problem.shared
+        size, count = count_samples(inputs, shared), len(times)
+        padded = self._padded(times)
+        out, outcomes = np.empty((len(self.equations.observed), size, count)), np.empty((size, 2))
+        settings = np.array([options.rtol, options.atol, options.max_steps, times[-1]], float)
+        columns, constants, signals = (
+            column_table(inputs, shared),
+            shared_vector(inputs, shared),
+            np.zeros(16, np.int64),
+        )
+
+        def job() -> tuple[Any, ...]:
+            lanes, staged = aligned(w.size, w.lane_count), aligned(w.size, w.lane_count)
+            traces, cursors = aligned(w.lane_count, len(self.equations.needed), len(padded)), aligned(w.lane_count)
+            memory = (staged, columns, padded, traces, cursors, out, outcomes, signals)
+            return ("run", lanes, constants, settings, self.tables, *memory, size, count, len(padded))
+
+        workers = min(options.thread_count, -(-size // _SAMPLES_PER_THREAD))
+        if workers == 1 and -(-size // self.width) * options.max_steps * self.operations < _BRIEF_OPERATIONS:
+            self.code.call(*job())
+            advance(size)
+        else:
+            self._run_threads([job() for _ in range(workers)], signals, size, advance)
+        status = outcomes[:, 0].astype(np.int8)
+        if status.any():
+            out[:, status != 0] = np.nan
+        return Solved(unflatten(out, self.equations.observed_shapes), status, outcomes[:, 1])
+
+    def _run_threads(
+        self, jobs: list[tuple[Any, ...]], signals: np.ndarray, size: int, advance: Callable[[float], None]
+    ) -> None:
+        """A long job gets a thread even when it is the only one, so that this one stays free to hear Ctrl-C."""
+        threads, reported = [threading.Thread(target=self.code.call, args=job, daemon=True) for job in jobs], 0
+        try:
+            for thread in threads:
+                thread.start()
+            for thread in threads:
+                while thread.is_alive():
+                    thread.join(_POLL_SECONDS)
+                    claimed = min(int(signals[driver.CLAIMED]), size)
+                    advance(claimed - reported)
+                    reported = claimed
+        except BaseException:
+            signals[driver.CANCELLED] = 1
+            for thread in filter(threading.Thread.is_alive, threads):
+                thread.join()  # they read the caller's arrays
+            raise
+
+    def _padded(self, times: Any) -> np.ndarray:
+        """Whole vectors can be read from any position, and infinity marks the end."""
+        return np.concatenate([times, np.full(self.width + -len(times) % self.width, np.inf)])
+
+    def _check(self, probes: Probes) -> None:
+        """Compare the machine code's starting state, rates and outputs with JAX's."""
+        w, count = self.workspace, len(self.equations.y)
+        lanes, settings = aligned(w.size, w.lane_count), np.zeros(4)
+        fixed = (shared_vector(probes.inputs, self.problem.shared), settings, self.tables)
+        rows = np.arange(w.lane_count) % len(probes.t)
+        lanes[w.inputs[0].value[1] :][: len(w.inputs)] = probes.columns[:, rows]
+        self.code.call("prepare", lanes, *fixed)
+        require_agreement("starting state", lanes[w.y[0].value[1] :][:count].T, probes.start[rows], probes.y)
+        rates = aligned(count, w.lane_count)
+        self.code.call("rates", lanes, *fixed, probes.t[rows], probes.y[rows].T.copy(), rates)
+        require_agreement("rates", rates.T, probes.rates[rows], probes.y)
+        observed = np.empty((w.lane_count, len(self.equations.observed)))
+        for lane, row in enumerate(rows):
+            trace = np.repeat(probes.y[row, self.equations.needed], self.width)
+            time = self._padded([probes.t[row]])
+            self.code.call("observe", lanes[0, lane:], *fixed, time, trace, observed[lane], 1, self.width, 1)
+        require_agreement("outputs", observed, probes.observed[rows], probes.y)
+
+
+def kernel_for(problem: Problem, solver: str, times: np.ndarray) -> Kernel:
+    """Raises Unsupported if the problem cannot be compiled. `times` only places the points at which it is checked."""
+    width = vector_width()
+    with COMPILING:
+        return remembered(problem.compiled, ("kernel", solver, width), lambda: Kernel(problem, solver, width, times))
+
+
+def _operations_per_step(workspace: Workspace, linearisation: Linearisation | None) -> int:
+    states, rates = len(workspace.y), count_operations(workspace.rewritten(workspace.rates))
+    if linearisation is None:
+        return 6 * rates + 45 * states
+    return 10 * rates + 80 * states + 9 * len(linearisation.plan.solve) + linearisation.factor_length

@@ -1,0 +1,107 @@
+"""The linear algebra of an implicit step that is too large to unroll."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hivjax.compiler.graph.arithmetic import as_number
+from hivjax.compiler.graph.derivative import jacobian
+from hivjax.compiler.graph.nodes import Node
+from hivjax.compiler.llvm.writer import Memory, Writer
+from hivjax.engine.elimination import SMALLEST_PIVOT, ZERO, Factors, Instruction, Plan, factorise, plan_elimination
+from hivjax.engine.simd.straight_line import call_at_point, write_at_point
+from hivjax.engine.simd.workspace import Workspace
+
+if TYPE_CHECKING:
+    from hivjax.engine.simd.steppers import Looped
+
+# A longer elimination would take seconds to compile, so it is read from a table as it runs.
+COMPILED_INSTRUCTIONS = 12_000
+
+Linearised = tuple[Callable[[Node], Node], Node | None, Node]  # as `System.linearise` returns
+
+
+class Linearisation:
+    """∂f/∂y, ∂f/∂t and the plan to factorise them."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        equations = workspace.equations
+        self.jacobian = jacobian(workspace.rates, equations.y)
+        by_time = jacobian(workspace.rates, [equations.t])
+        zero = workspace.graph.constant(0)
+        self.time_slope = [by_time.get((i, 0), zero) for i in range(len(equations.y))] if by_time else []
+        self.plan = plan_elimination(self.jacobian, len(equations.y))
+        self.factor_length = sum(len(instructions) for _, instructions in self.plan.pivots)
+
+    def in_loops(self, loops: "Looped", shift: Node) -> Linearised:
+        """Factorise at the start of the step."""
+        short = self.factor_length + len(self.plan.solve) <= COMPILED_INSTRUCTIONS
+        return (self._compiled if short else self._interpreted)(loops, shift)
+
+    def _compiled(self, loops: "Looped", shift: Node) -> Linearised:
+        w, (shift_slot,) = loops.workspace, loops.workspace.take(1)
+        factors, sound = factorise(self.plan, self.jacobian, shift_slot)
+        results = [*factors.values.values(), *self.time_slope, as_number(sound)]
+        slots = w.take(len(results))
+        write_at_point(w, "factorise", results)
+        write_at_point(w, "solve", Factors(self.plan, dict(zip(factors.values, slots, strict=False)))(w.equations.y))
+        loops.writer.assign([(shift_slot, shift)])
+        call_at_point(w, loops.writer, "factorise", w.t, w.y[0], slots[0])
+        time_slope = loops.vector(slots[len(factors.values) :]) if self.time_slope else None
+        return functools.partial(loops.call, "solve", w.t), time_slope, slots[-1] > 0.0
+
+    def _interpreted(self, loops: "Looped", shift: Node) -> Linearised:
+        w, writer, plan = loops.workspace, loops.writer, self.plan
+        count = plan.size + len(plan.registers)
+        _zero, *registers = w.take(1 + count + len(self.time_slope))  # register ZERO is never written
+        places = [*map(plan.registers.__getitem__, self.jacobian), *range(count, len(registers))]
+        write_at_point(w, "jacobian", [*self.jacobian.values(), *self.time_slope], places)
+        base, span = w.address(writer, registers[0]), count * w.lane_count * 8
+        writer.intrinsic("void", "memset.p0.i64", ("ptr", base), ("i8", 0), ("i64", span), ("i1", "false"))
+        call_at_point(w, writer, "jacobian", w.t, w.y[0], registers[0])
+        diagonal = loops.vector(registers[plan.size :])
+        loops.for_each([(diagonal, diagonal - shift)])
+        least_pivot = _interpret_factorisation(w, writer, plan, base)
+        program = _program(w, writer, plan.solve)
+
+        def solve(right: Node) -> Node:
+            unknown, solution = loops.vector(registers), loops.vector(w.take(plan.size))
+            loops.for_each([(unknown, right)])
+            _interpret(w, writer, program, 0, len(plan.solve), base)
+            loops.for_each([(solution, unknown)])
+            return solution
+
+        time_slope = loops.vector(registers[count:]) if self.time_slope else None
+        return solve, time_slope, least_pivot >= shift * SMALLEST_PIVOT
+
+
+def _interpret_factorisation(w: Workspace, writer: Writer, plan: Plan, base: str) -> Node:
+    """Returns the size of the smallest pivot."""
+    program = _program(w, writer, [instruction for _, instructions in plan.pivots for instruction in instructions])
+    ends = np.cumsum([0, *(len(instructions) for _, instructions in plan.pivots)])
+    bounds, places = w.table(writer, ends), w.table(writer, [pivot for pivot, _ in plan.pivots])
+    (least,), pivot = w.take(1), w.graph.leaf("pivot", 0)
+    writer.assign([(least, w.graph.constant(np.inf))])
+    with writer.loop(plan.size) as k:
+        writer.memory["pivot"] = Memory(writer.offset(base, writer.load(places, k, "i32"), w.lane_count), 0)
+        writer.assign([(least, w.graph.minimum(abs(pivot), least)), (pivot, -1.0 / pivot)])
+        start, stop = (writer.load(bounds, index, "i32") for index in (k, writer.integer("add", k, 1)))
+        _interpret(w, writer, program, start, stop, base)
+    return least
+
+
+def _program(w: Workspace, writer: Writer, instructions: list[Instruction]) -> str:
+    assert ZERO == -1
+    return w.table(writer, np.array(instructions) * w.lane_count)
+
+
+def _interpret(w: Workspace, writer: Writer, program: str, start: Any, stop: Any, base: str) -> None:
+    names = ("target", "source", "first", "second")
+    target, source, first, second = (w.graph.leaf(name, 0) for name in names)
+    with writer.loop(stop, start) as index:
+        instruction = writer.offset(program, index, 4, "i32")
+        for position, name in enumerate(names):
+            writer.memory[name] = Memory(writer.offset(base, writer.load(instruction, position, "i32")), 0)
+        writer.assign([(target, source + first * second)])

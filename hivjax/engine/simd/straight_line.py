@@ -1,0 +1,51 @@
+"""Functions of a time and a state, as straight-line code in pieces of bounded length."""
+
+from collections.abc import Iterable, Sequence
+
+from hivjax.compiler.graph.arithmetic import as_number
+from hivjax.compiler.graph.nodes import Node, substitute
+from hivjax.compiler.llvm.instructions import instructions, operands
+from hivjax.compiler.llvm.writer import Memory, Writer
+from hivjax.engine.simd.workspace import Workspace, common
+
+# LLVM's time grows faster than a function's length.
+PIECE_INSTRUCTIONS = 2000
+_ARGUMENTS = ", ptr noalias %t, ptr noalias %point, ptr noalias %out"
+
+
+def write_at_point(workspace: Workspace, name: str, nodes: Sequence[Node], places: Iterable[int] | None = None) -> None:
+    """The function `name(…, t, y, out)`, which stores the problem's `nodes` in `out`, in order or at `places`."""
+    graph, lanes = workspace.graph, workspace.lane_count
+    point = [graph.leaf("point", index) for index in range(len(workspace.y))]
+    results = workspace.rewritten(nodes, y=point)
+    targets = (graph.leaf("out", place) for place in (range(len(nodes)) if places is None else places))
+    piece_of = {node: position // PIECE_INSTRUCTIONS for position, node in enumerate(instructions(results))}
+    pieces: list[list[tuple[Node, Node]]] = [[] for _ in range(max(piece_of.values(), default=0) + 1)]
+    for target, value in zip(targets, results, strict=True):
+        pieces[piece_of.get(value, 0)].append((target, value))
+    # What a later piece needs is handed on through a slot.
+    handed = dict.fromkeys(
+        item for node, piece in piece_of.items() for item in operands(node) if piece_of.get(item, piece) < piece
+    )
+    slots = dict(zip(handed, workspace.take(len(handed)), strict=True))
+    for node, slot in slots.items():
+        pieces[piece_of[node]].append((slot, as_number(node)))
+
+    stored: dict[Node, Node] = {}
+    for number, stores in enumerate(pieces):
+        with workspace.function(f"{name}{number or ''}", _ARGUMENTS) as writer:
+            writer.memory |= {key: Memory(f"%{key}", lanes, invariant=key != "out") for key in ("t", "point", "out")}
+            writer.reread = set(point)
+            values = substitute([value for _, value in stores], stored)
+            writer.assign(zip((target for target, _ in stores), values, strict=True))
+            if number == 0:
+                for later in range(1, len(pieces)):
+                    writer.call(f"{name}{later}", common(), "ptr %t, ptr %point, ptr %out")
+        for node, slot in slots.items():
+            if piece_of[node] == number:
+                stored[node] = slot > 0.0 if node.is_truth else slot
+
+
+def call_at_point(workspace: Workspace, writer: Writer, name: str, t: Node, y: Node, out: Node) -> None:
+    """Call a function from `write_at_point` on the slots that start at `t`, `y` and `out`."""
+    writer.call(name, common(), *(f"ptr {workspace.address(writer, slot)}" for slot in (t, y, out)))

@@ -1,0 +1,81 @@
+"""Models derived from the user's: one that counts infections, and one frozen at a date."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from hivjax.errors import InputError
+from hivjax.model.model import Model, OfState, at_parameters, cached, derive
+from hivjax.model.running_totals import with_totals
+from hivjax.model.time_varying import in_force, plans_of
+from hivjax.model.values import Values
+from hivjax.reproduction.disease_free import require_autonomous
+
+COUNT = "infections so far"
+_REMEMBERED_DATES = 16
+
+
+def counting(model: Model) -> Model:
+    """The model with one more state, COUNT: the integral of its new infections."""
+    return cached(model, "counting", lambda: _with_count(model))
+
+
+def require_incidence(model: Model) -> OfState:
+    """The function whose sum is the rate of new infections."""
+    if incidence := model.outputs.get("incidence") or model.new_infections:
+        return incidence
+    raise InputError(
+        f"{model.name} does not say what counts as an infection; give it new_infections= or an output 'incidence'"
+    )
+
+
+def frozen(model: Model, date: float) -> Model:
+    """The model with its rates held as they are at `date`, so that it has an R0."""
+    with contextlib.suppress(InputError):
+        require_autonomous(model)
+        return model
+    known: dict[float, Model] = cached(model, "frozen", dict)
+    if date not in known:
+        if len(known) >= _REMEMBERED_DATES:
+            known.clear()
+        known[date] = _at_date(model, date)
+    return known[date]
+
+
+def has_r0(model: Model) -> bool:
+    return bool(model.infected) and model.new_infections is not None
+
+
+def _with_count(model: Model) -> Model:
+    incidence = require_incidence(model)
+
+    def total(t: Any, y: Values, p: Values) -> Any:
+        new = incidence(t, y, p)
+        parts = [new] if "incidence" in model.outputs else [new[name] for name in new]
+        return sum(jnp.sum(jnp.asarray(part, float)) for part in parts)
+
+    return with_totals(model, {COUNT: total})
+
+
+def _at_date(model: Model, date: float) -> Model:
+    given, plans = model.disease_free, plans_of(model)
+    return derive(
+        model,
+        rates=_AtDate(model.rates, date),
+        new_infections=model.new_infections and _AtDate(model.new_infections, date),
+        outputs={name: _AtDate(output, date) for name, output in model.outputs.items()},
+        disease_free=(lambda p: at_parameters(given, in_force(plans, date, p))) if callable(given) else given,
+        jumps=None,
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _AtDate:
+    function: Callable[..., Any]
+    date: float
+
+    def __call__(self, t: Any, y: Values, p: Values) -> Any:
+        return self.function(jnp.asarray(self.date), y, p)

@@ -1,0 +1,1 @@
+"""Optimal mixes of levers."""

@@ -1,0 +1,147 @@
+"""`hj.cheapest_mix`: the least cost at which a mix of levers brings R0 under 1."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.dynamics import timeless_outputs
+from hivjax.engine.options import read_options
+from hivjax.engine.result_attributes import attributes
+from hivjax.errors import InputError, read_probability, warn
+from hivjax.interventions import paired_intervals
+from hivjax.interventions.derived_models import frozen
+from hivjax.interventions.draws import read_search_and_fresh, usual_values
+from hivjax.interventions.mixes.costs import Cost, Rules
+from hivjax.interventions.mixes.levers import read_levers
+from hivjax.interventions.mixes.objectives import Arm, R0Quantile
+from hivjax.interventions.mixes.optimisation import Search, read_starts
+from hivjax.interventions.mixes.results import Mix, mix_fields
+from hivjax.interventions.no_effect_warnings import warn_of_idle_levers
+from hivjax.model.inputs import read_inputs
+from hivjax.model.model import Model
+from hivjax.model.time_varying import plans_of
+from hivjax.model.values import Values
+from hivjax.reproduction import reproduction_number
+from hivjax.runs import datasets, request
+from hivjax.sampling.keyed import read_seed
+
+USUAL_DRAWS = 10_000
+_JUST_UNDER_ONE = 1 - 1e-11  # so that R0 is under 1 on any back end
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class CheapestMix(Mix):
+    """The cheapest mix that brings R0 under 1 or, if not `feasible`, the one that brings it lowest.
+
+    Attributes:
+        probability: the share of fresh draws in which R0 < 1. Without uncertainty it is 1 or 0.
+        interval: the confidence interval of that probability.
+        R0: the value that R0 keeps under with the stated probability, on the draws that were searched.
+    """
+
+    probability: float
+    interval: tuple[float, float]
+    R0: float
+
+    def _summary(self) -> list[str]:
+        goal, size = self.attrs["goal"], self.attrs["n_fresh"]
+        aim = "R0 under 1" + (f" with a probability of {goal:g}" if size > 1 else "")
+        title = f"The cheapest mix that brings {aim}" if self.feasible else f"No mix brings {aim}; the most effective"
+        if size == 1:
+            return [title, f"R0 = {self.R0:.6g}"]
+        low, high = self.interval
+        interval = f"{100 * self.attrs['confidence']:g}% confidence interval {low:.4g} to {high:.4g}"
+        return [title, f"R0 < 1 in {self.probability:.4g} of {size:,} fresh draws ({interval})"]
+
+
+def cheapest_mix(
+    model: Model,
+    levers: Mapping[str, tuple[float, float]],
+    cost: Callable[[Values], Any],
+    *,
+    space: Any = None,
+    probability: float = 0.95,
+    n: int | None = None,
+    parameters: Any = None,
+    times: Any = None,
+    starts: int = 8,
+    seed: int = 0,
+    confidence: float = 0.95,
+    **solver: Any,
+) -> CheapestMix:
+    """Find the values of `levers` that bring R0 under 1 at the least cost.
+
+    Args:
+        levers: (low, high) by parameter. They override `parameters` and `space`.
+        cost: a JAX function of `p`. If it reads an uncertain parameter, its mean over the draws counts.
+        space, n: a Latin hypercube, of 10,000 draws by default, and another as large to check the answer on.
+        probability: the share of the draws in which R0 must be under 1.
+        parameters: changes to the defaults. A batch, such as a posterior's draws, is split in half to search and check.
+        times: for a model that changes over time; its rates are frozen at the last.
+        starts: how many scattered starts to search from, besides each lever alone.
+
+    A goal that no mix reaches is no error: the result is not `feasible`, and holds the most effective mix.
+    """
+    read_inputs(model, constrained=False)
+    bounds, options, starts = read_levers(model, levers), read_options(solver), read_starts(starts)
+    goal = read_probability("probability", probability)
+    confidence = read_probability("confidence", confidence)
+    steady = at_horizon(model, times)
+    draws = read_search_and_fresh(model, space, n, parameters, seed, USUAL_DRAWS)
+    searched, fresh = (Arm.of(part, steady, bounds, bounds.names, {}) for part in draws)
+    price, rules = Cost(cost, searched), Rules([searched, fresh])
+    timeless_outputs.check(steady, ("R0",))
+    if times is not None:
+        warn_of_idle_levers(searched, plans_of(model), request.read_times(times)[-1], settings_too=True)
+    if (size := searched.draws.size) and size * (1 - goal) < 1 - 1e-9:
+        warn(
+            f"{size:,} draws are too few to tell a probability of {goal:g}; use {math.ceil(20 / (1 - goal)):,} or more"
+        )
+
+    effect, check = R0Quantile(searched, goal, options), R0Quantile(fresh, goal, options)
+    search = Search(bounds, price, effect, rules, usual_values(draws[0], bounds.names), starts, read_seed(seed))
+    point, feasible = search.cheapest_within(_JUST_UNDER_ONE)
+    runs = check.runs(point)
+    if not size:
+        reproduction_number.report_faults(
+            fresh.at(point), reproduction_number.values(fresh.at(point), options).values["fault"]
+        )
+    effects = functools.partial(_effects, check, confidence)
+    estimate, low, high = effects(point)["probability"].values[:3].tolist()
+    counts = dict(n=size or 1, n_fresh=check.size, failed=int(np.count_nonzero(runs.status)))
+    attrs = dict(model=model.name, **attributes(options, runs, seed), **counts)
+    return CheapestMix(
+        **mix_fields(search, point),
+        feasible=feasible,
+        attrs=attrs | dict(goal=goal, confidence=confidence),
+        _effects=effects,
+        probability=estimate,
+        interval=(low, high),
+        R0=effect.exact(point),
+    )
+
+
+def at_horizon(model: Model, times: Any) -> Model:
+    """The model whose R0 counts."""
+    if times is not None:
+        model = frozen(model, request.read_times(times)[-1])
+    elif model.jumps is not None:
+        raise InputError(f"{model.name} changes over time; give times=, and R0 is taken with the rates at the last")
+    reproduction_number.require_structure(model)
+    return model
+
+
+def _effects(check: R0Quantile, confidence: float, point: np.ndarray) -> dict[str, xr.Variable]:
+    runs, uncertain = check.runs(point), check.arm.draws.size is not None
+    if failures := datasets.describe_failures(runs.status, check.arm.draws.varied):
+        warn(f"At {check.arm.levers.describe(point)}, {failures} They count as draws in which R0 is not under 1.")
+    r0 = runs.values["R0"]
+    return dict(
+        R0=xr.Variable("statistic", paired_intervals.spread(r0[runs.status == 0], confidence, uncertain)),
+        probability=xr.Variable("statistic", paired_intervals.share(r0 < 1, confidence, uncertain)),
+    )

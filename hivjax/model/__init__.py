@@ -1,0 +1,1 @@
+"""A model as it was declared, its checks, and the inputs of a run."""

@@ -1,0 +1,232 @@
+"""Reads the `parameters=` of a call: checks it, splits off what varies, and binds it to a model."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.errors import InputError, unknown_name
+from hivjax.model.model import Model, at_parameters, axes_of, cached
+from hivjax.model.values import INITIAL, OFFSET, START_TIME, Shape, Values, element_name, real_array, split_element
+
+# A margin this far below zero is round-off, as in 0.7 + 0.2 + 0.1 ≤ 1.
+CONSTRAINT_SLACK = 1e-12
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Checked changes to a model's defaults, by canonical key."""
+
+    model: Model
+    fixed: dict[str, Any]
+    varied: dict[str, Any]  # each with the samples as its leading axis
+
+    @property
+    def size(self) -> int | None:
+        """The number of samples, or None for a single run."""
+        return next((len(value) for value in self.varied.values()), None)
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        return self.fixed | self.varied
+
+
+def read_inputs(model: Model, parameters: Any = None, constrained: bool = True) -> Inputs:
+    """Check `parameters` against the model, its constraints too if `constrained`.
+
+    Under a JAX trace only names and shapes are checked.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"expected a hivjax Model, not {repr(model)[:80]}; hj.models.get(name) gives a built-in one")
+    fixed: dict[str, Any] = {}
+    varied: dict[str, Any] = {}
+    for given, raw in as_mapping(parameters).items():
+        key = canonical_key(model, given)
+        if key in fixed or key in varied:
+            raise InputError(f"{key!r} is given twice")
+        traced = is_traced(raw)
+        value, shape = _traced_floats(raw) if traced else real_array(raw, repr(key)), shape_of(model, key)
+        if value.shape != shape and (value.shape[1:] != shape or value.size == 0):
+            batch = f"({', '.join(['samples', *map(str, shape)])})"
+            raise InputError(f"{key!r} has shape {value.shape}; give shape {shape} for one run or {batch} for a batch")
+        if not traced:
+            check_range(key, value, range_of(model, key))
+        (fixed if value.shape == shape else varied)[key] = value
+    check_lengths(varied)
+    inputs = Inputs(model, fixed, varied)
+    if constrained:
+        check_constraints(inputs)
+    return inputs
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_mapping(parameters: Any) -> dict[str, Any]:
+    """A dict, a Dataset or a DataFrame as a plain dict, with any `sample` axis first."""
+    if parameters is None:
+        return {}
+    if not hasattr(parameters, "items"):
+        raise InputError(f"parameters must map names to values, such as dict(name=1.0), not {repr(parameters)[:80]}")
+    if hasattr(parameters, "data_vars"):
+        parameters = {key: parameters.variables[key] for key in parameters.data_vars}
+    return {
+        key: value.transpose("sample", ...) if "sample" in getattr(value, "dims", ())[1:] else value
+        for key, value in parameters.items()
+    }
+
+
+def override(parameters: Any, changes: Any) -> dict[str, Any]:
+    """`parameters` with `changes` on top. A whole array replaces earlier changes to its elements."""
+    upper = {_tidy(key): value for key, value in as_mapping(changes).items()}
+    lower = {_tidy(key): value for key, value in as_mapping(parameters).items()}
+    return {key: value for key, value in lower.items() if split_element(key)[0] not in upper} | upper
+
+
+def canonical_key(model: Model, key: Any) -> str:
+    """The one spelling of a parameter, a starting value or an element of either."""
+    name, index = split_element(_tidy(key))
+    if name not in model.parameters and name != START_TIME and not _is_starting_value(model, name):
+        if name in model.states:
+            raise InputError(f"{name!r} is a state of {model.name}; its starting value is {INITIAL + name!r}")
+        known = [*model.parameters, *(INITIAL + state for state in model.states), START_TIME]
+        raise InputError(unknown_name("parameter", name, known, model.name))
+    shape = shape_of(model, name)
+    if index and (len(index) != len(shape) or any(i >= size for i, size in zip(index, shape, strict=False))):
+        raise InputError(f"{name!r} has shape {shape}, so it has no element {key!r}; indices start at 0")
+    return element_name(name, index)
+
+
+def shape_of(model: Model, key: str) -> Shape:
+    return () if key == START_TIME or "[" in key else model.shapes[key.removeprefix(INITIAL)]
+
+
+def axes_of_key(model: Model, key: str) -> tuple[str, ...]:
+    return axes_of(model, key.removeprefix(INITIAL)) if shape_of(model, key) else ()
+
+
+def range_of(model: Model, key: str) -> tuple[float, float]:
+    definition = model.definitions.get(split_element(key)[0])
+    return definition.range if definition else (-math.inf, math.inf)
+
+
+def check_range(key: str, value: np.ndarray, limits: tuple[float, float] = (-math.inf, math.inf)) -> None:
+    least, most = value.min(), value.max()
+    if not (math.isfinite(least) and math.isfinite(most)):
+        bad, problem = ~np.isfinite(value), "give a finite number"
+    elif least < limits[0] or most > limits[1]:
+        bad, problem = (value < limits[0]) | (value > limits[1]), f"its allowed range is [{limits[0]:g}, {limits[1]:g}]"
+    else:
+        return
+    index = tuple(np.argwhere(bad)[0].tolist()) if value.ndim else ()
+    place = f" at position {', '.join(map(str, index))}" if index else ""
+    raise InputError(f"{key!r} is {'NaN' if np.isnan(value[index]) else value[index]}{place}; {problem}")
+
+
+def check_lengths(varied: Mapping[str, Any]) -> None:
+    lengths = {len(value): key for key, value in varied.items()}
+    if len(lengths) > 1:
+        listed = " and ".join(f"{key!r} has {length}" for length, key in lengths.items())
+        raise InputError(f"batches must have the same length, but {listed} samples")
+
+
+def bind(model: Model, changes: Mapping[str, Any]) -> Values:
+    """The `p` of one run: every parameter and starting value, with `changes` (canonical keys) applied."""
+    values = _apply({**model.parameters, START_TIME: 0.0}, changes)
+    initial = at_parameters(model.initial, Values(values))
+    return Values(values | _apply({INITIAL + name: initial[name] for name in model.states}, changes))
+
+
+def initial_state(model: Model, p: Values) -> dict[str, jax.Array]:
+    return {name: p[INITIAL + name] for name in model.states}
+
+
+def value_of(p: Mapping[str, Any], key: str) -> Any:
+    """The value that a key, which may name one element, has in `p`."""
+    name, index = split_element(key)
+    return p[name][index] if index else p[name]
+
+
+def map_samples(function: Any, inputs: Inputs) -> Any:
+    """`function(changes)` under JAX, mapped over the samples if there are any."""
+    if inputs.size is None:
+        return function(inputs.fixed)
+    return jax.vmap(lambda varied: function(inputs.fixed | varied))(inputs.varied)
+
+
+def current_values(inputs: Inputs, keys: Iterable[str]) -> np.ndarray:
+    """The values of scalar `keys` in each run, as [sample, key], starting values that follow parameters included."""
+    keys, model = list(keys), inputs.model
+    known = {**model.parameters, **inputs.changes}
+    if not all(key in known for key in keys):
+        with jax.core.eval_context():
+            p = map_samples(lambda changes: vars(bind(model, changes)), inputs)
+        p = {name: np.moveaxis(np.asarray(value), 0, -1) if inputs.size else value for name, value in p.items()}
+        known = {key: value_of(p, key) for key in keys}
+    return np.stack([np.broadcast_to(known[key], inputs.size or 1) for key in keys], axis=1)
+
+
+def least_margin(result: Any) -> jax.Array:
+    """The smallest margin in what a constraint returned: ≥ 0 where it holds. A truth value counts as ±1."""
+    margin = jnp.asarray(result)
+    return jnp.min(jnp.where(margin, 1.0, -1.0) if margin.dtype == bool else margin.astype(float))
+
+
+def constraint_margins(model: Model, p: Values) -> dict[str, jax.Array]:
+    return {label: least_margin(constraint(p)) for label, constraint in model.constraints.items()}
+
+
+def check_constraints(inputs: Inputs) -> None:
+    model, size = inputs.model, inputs.size or 1
+    if not model.constraints or is_traced(inputs.changes):
+        return
+
+    def margins(fixed: dict[str, Any], varied: dict[str, Any]) -> Any:
+        return map_samples(
+            lambda changes: constraint_margins(model, bind(model, changes)), Inputs(model, fixed, varied)
+        )
+
+    compiled, block = cached(model, "constraints", lambda: jax.jit(margins)), 4096
+    for start in range(0, size, block):
+        rows = np.minimum(np.arange(start, start + block), size - 1)  # one shape, so one compilation
+        with jax.core.eval_context():
+            found = compiled(inputs.fixed, {key: value[rows] for key, value in inputs.varied.items()})
+        for label, margin in found.items():
+            if (broken := np.flatnonzero(~(np.asarray(margin) >= -CONSTRAINT_SLACK))).size:
+                subject = f"sample {start + broken[0]} breaks" if inputs.size else "these parameters break"
+                raise InputError(
+                    f"{subject} the constraint {label!r} of {model.name}; change the values so that it holds"
+                )
+
+
+def _apply(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, jax.Array]:
+    values = {name: jnp.asarray(changes.get(name, value), float) for name, value in base.items()}
+    for key, value in changes.items():
+        name, index = split_element(key)
+        if index and name in values:
+            values[name] = values[name].at[index].set(value)
+    for key, value in changes.items():
+        name, index = split_element(key.removeprefix(OFFSET))
+        if key.startswith(OFFSET) and name in values:
+            values[name] = values[name].at[index].add(value) if index else values[name] + value
+    return values
+
+
+def _traced_floats(value: Any) -> Any:
+    """Converting costs a traced operation per parameter, so a float64 tracer is left as it is."""
+    return value if getattr(value, "dtype", None) == np.float64 else jnp.asarray(value, float)
+
+
+def _is_starting_value(model: Model, name: str) -> bool:
+    return name.startswith(INITIAL) and name.removeprefix(INITIAL) in model.states
+
+
+def _tidy(key: Any) -> str:
+    if not isinstance(key, str):
+        raise InputError(f"a parameter's name must be text, not {key!r}")
+    return element_name(*split_element(key))

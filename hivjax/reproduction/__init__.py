@@ -1,0 +1,1 @@
+"""R0, the next-generation matrix and thresholds."""

@@ -1,0 +1,93 @@
+"""Which uninfected states the people (or needles, or vectors) in each infected state came from.
+
+It is found once per model, by probing the rates at parameters near the defaults with none of them zero.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.engine.problem import Arrays
+from hivjax.engine.simd.agreement import probe_inputs
+from hivjax.model.inputs import bind, initial_state, range_of
+from hivjax.model.model import Model, cached
+from hivjax.reproduction.compartments import flows, infected_part, uninfected_part
+
+_EMPTY = 1e-30  # not 0, which would make 0/0 of a frequency
+_LEAST_SIZE = 0.01
+_ROUND_OFF = 1e-13
+_IN_HASTE = {"xla_backend_optimization_level": 0}
+
+
+def origins(model: Model) -> np.ndarray:
+    """Truth values by [uninfected, infected]. A column is empty for a reservoir, or for a share with no complement."""
+    with jax.core.eval_context():
+        return cached(model, "origins", lambda: _probe(model))
+
+
+def nearby_parameters(model: Model) -> Arrays:
+    """A batch: the defaults, then allowed values near them."""
+    probes = probe_inputs(model.parameters, frozenset())
+    return {name: np.clip(values, *range_of(model, name)) for name, values in probes.items()}
+
+
+def _probe(model: Model) -> np.ndarray:
+    infected, uninfected = infected_part(model), uninfected_part(model)
+    count, probes = uninfected.size, nearby_parameters(model)
+    parameters = {name: values[1] for name, values in probes.items()}
+
+    def rates(y: jax.Array, parameters: Arrays) -> jax.Array:
+        named = uninfected.named(y[:count]) | infected.named(y[count:])
+        result = flows(model, model.rates, bind(model, parameters))(named)
+        return jnp.concatenate([uninfected.vector(result), infected.vector(result)])
+
+    def scaled(factors: jax.Array, parameters: Arrays) -> tuple[jax.Array, jax.Array]:
+        start = initial_state(model, bind(model, parameters))
+        y = factors * jnp.maximum(jnp.concatenate([uninfected.vector(start), infected.vector(start)]), _LEAST_SIZE)
+        return y, rates(y, parameters)
+
+    compiled = jax.jit(jax.vmap(scaled, (0, None)), compiler_options=_IN_HASTE)
+
+    def at(present: np.ndarray, infection: float) -> tuple[np.ndarray, np.ndarray]:
+        """States and rates, with one row for each row of the uninfected states that are `present`."""
+        sizes = np.where(np.broadcast_to(present, (count, count)), 1.0, _EMPTY)
+        y, found = compiled(np.hstack([sizes, np.full((count, infected.size), infection)]), parameters)
+        return np.asarray(y), np.asarray(found)
+
+    # Infection drains a state if it loses, and an infected state gains, by a flow that needs both to be present.
+    alone, everyone = np.eye(count, dtype=bool), np.array(True)
+    joint = _sign_of_sum(at(everyone, 1)[1], -at(~alone, 1)[1], -at(everyone, 0)[1], at(~alone, 0)[1])
+    drained = (joint.diagonal() < 0) & (joint[:, count:] > 0).any(axis=1)
+    emptied, without = at(~drained, 1)
+    links = drained[:, None] & (_sign_of_sum(at(~drained | alone, 1)[1], -without)[:, count:] > 0)
+    if links.any() and not links.any(axis=0).all():
+        jacobian = jax.jit(jax.jacfwd(rates), compiler_options=_IN_HASTE)
+        moves = _transfers(lambda p: np.asarray(jacobian(emptied[0], p))[count:, count:], parameters, probes)
+        while (inherited := (links @ moves.T) & ~links.any(axis=0)).any():
+            links |= inherited
+    return links
+
+
+def _transfers(jacobian: Callable[[Arrays], np.ndarray], parameters: Arrays, probes: Arrays) -> np.ndarray:
+    """Whether individuals move from infected state k to j, by [j, k].
+
+    What k merely produces, such as virus or contaminated needles, shows by being more than k loses,
+    or by depending only on parameters that do not act on k's loss.
+    """
+    slopes = jacobian(parameters)
+    tunable, shared = np.zeros((2, *slopes.shape), bool)
+    for name in parameters:
+        changed = ~np.isclose(jacobian(parameters | {name: probes[name][2]}), slopes, rtol=1e-10, atol=0)
+        tunable |= changed
+        shared |= changed & changed.diagonal()
+    loss = -slopes.diagonal()
+    return (slopes > _ROUND_OFF * np.abs(loss)) & (slopes <= loss * (1 + 1e-9)) & (shared | ~tunable)
+
+
+def _sign_of_sum(*terms: Any) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        total = sum(terms)
+        return np.where(np.abs(total) > _ROUND_OFF * sum(map(np.abs, terms)), np.sign(total), 0)

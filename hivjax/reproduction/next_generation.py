@@ -1,0 +1,85 @@
+"""`hj.next_generation`: the matrix behind R0, labelled, with each group's own reproduction number."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.engine.options import read_options
+from hivjax.engine.problem import Arrays
+from hivjax.engine.result_attributes import attributes
+from hivjax.errors import InputError, require_memory
+from hivjax.model.inputs import bind, is_traced, read_inputs
+from hivjax.model.model import Model
+from hivjax.reproduction import reproduction_number
+from hivjax.reproduction.compartments import Part, infected_part
+from hivjax.reproduction.linearisation import layout, linearise
+from hivjax.reproduction.perron import irreducible_blocks
+
+_ROUND_OFF = 1e-14
+
+
+def next_generation(model: Model, parameters: Any = None, **solver: Any) -> xr.Dataset:
+    """The next-generation matrix (van den Driessche and Watmough 2002) and its parts.
+
+    Returns a Dataset, with a leading `sample` for a batch, that holds:
+        matrix (`infectee`, `infector`): new infections that one new infection causes, by the state that each enters.
+        R0: its spectral radius.
+        group_R0 (`group`): the radius of each set of those states that all infect one another. R0 is the largest.
+        transmission, transition (`row`, `column`): F and V, on all the infected states.
+        disease_free (`state`): the state at which they are taken.
+    """
+    options, inputs = read_options(solver), read_inputs(model, parameters)
+    if is_traced(inputs.changes):
+        raise InputError("JAX cannot trace hj.next_generation; use hj.r0 under jit, vmap and grad")
+    reproduction_number.require_structure(model)
+    infected, everyone, size = infected_part(model), Part(model, model.states), inputs.size or 1
+    require_memory(48.0 * size * infected.size**2, f"the matrices of {size:,} samples", "use fewer samples, or hj.r0")
+    scalars = layout(model).short
+
+    def compute(changes: Arrays) -> Arrays:
+        found = linearise(model, bind(model, changes), scalars)
+        matrices = dict(matrix=found.generation, transmission=found.transmission, transition=found.transition)
+        arrays = {name: matrix.array() for name, matrix in matrices.items()}
+        return arrays | dict(R0=found.r0, fault=found.fault, disease_free=everyone.vector(found.disease_free))
+
+    runs = reproduction_number.run_batch(inputs, "next generation", compute, options, scalars)
+    reproduction_number.report_faults(inputs, runs.values.pop("fault"))
+    values, sound = runs.values, runs.status == 0
+    if not values["R0"].any():
+        reproduction_number.check(model)
+    matrices = values["matrix"][sound]
+    groups = irreducible_blocks((matrices > _ROUND_OFF * values["R0"][sound, None, None]).any(axis=0))
+    values["group_R0"] = np.empty((size, len(groups)))
+    for index, group in enumerate(groups):
+        values["group_R0"][sound, index] = np.abs(np.linalg.eigvals(matrices[:, group][:, :, group])).max(axis=1)
+    for array in values.values():
+        array[~sound] = np.nan
+
+    entering = [infected.labels[index] for index in layout(model).receiving]
+    coordinates = dict(
+        infectee=entering,
+        infector=entering,
+        group=[" + ".join(entering[index] for index in group) for group in groups],
+        row=infected.labels,
+        column=infected.labels,
+        state=everyone.labels,
+    )
+    dims = dict(
+        matrix=("infectee", "infector"),
+        R0=(),
+        group_R0=("group",),
+        transmission=("row", "column"),
+        transition=("row", "column"),
+        disease_free=("state",),
+        status=(),
+    )
+    values["status"] = runs.status
+    result = xr.Dataset(
+        {name: (("sample", *axes), values[name]) for name, axes in dims.items()},
+        coordinates,
+        dict(model=model.name, **attributes(options, runs)),
+    )
+    if model.time_unit:
+        result["transmission"].attrs["units"] = result["transition"].attrs["units"] = f"per {model.time_unit}"
+    return result if inputs.size else result.isel(sample=0)

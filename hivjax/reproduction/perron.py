@@ -1,0 +1,94 @@
+"""The spectral radius of a non-negative matrix, with derivatives of every order.
+
+Where several eigenvalues tie for the largest, the radius has a kink, and its derivative is that of their mean.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.reproduction.matrices import Matrix
+
+# 2⁴⁸ steps of the power method: eigenvalues that they cannot tell apart agree to round-off.
+_SQUARINGS = 48
+MAX_UNROLLED = 4
+_CONVERGED = 1e-14
+
+
+def reachable(pattern: np.ndarray) -> np.ndarray:
+    """Whether a path leads from j to i, given the links from j to i. Each reaches itself."""
+    reach = pattern | np.eye(len(pattern), dtype=bool)
+    while ((further := reach.astype(np.float32) @ reach.astype(np.float32) > 0) != reach).any():
+        reach = further
+    return reach
+
+
+def irreducible_blocks(pattern: np.ndarray) -> list[list[int]]:
+    """The sets of indices that all reach one another."""
+    reach = reachable(pattern)
+    return [list(block) for block in dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in reach & reach.T)]
+
+
+def spectral_radius(matrix: Matrix, blocks: Sequence[Sequence[int]]) -> jax.Array:
+    """`blocks` are the diagonal blocks of a triangular form. Each may itself be reducible or periodic."""
+    radii = [block_radius(matrix.block(block, block)) for block in blocks]
+    return jnp.max(jnp.stack(radii)) if len(radii) > 1 else radii[0]
+
+
+def block_radius(matrix: Matrix) -> jax.Array:
+    if matrix.shape[0] == 1:
+        return matrix.entry(0, 0)
+    if matrix.shape[0] > 2:
+        return _radius(matrix.array())
+    a, b, c, d = (matrix.entry(i, j) for i, j in np.ndindex(2, 2))
+    square = ((a - d) / 2) ** 2 + b * c
+    return (a + d) / 2 + jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+
+
+@jax.custom_jvp
+def _radius(matrix: jax.Array) -> jax.Array:
+    return jnp.sum(_projector(matrix).T * matrix)
+
+
+@_radius.defjvp
+def _radius_slope(primals: Any, tangents: Any) -> Any:
+    weights = _projector(*primals).T
+    return jnp.sum(weights * primals[0]), jnp.sum(weights * tangents[0])
+
+
+@jax.custom_jvp
+def _projector(matrix: jax.Array) -> jax.Array:
+    """The product of the right and left Perron vectors, with trace 1; for a tie, the mean of such products.
+
+    It is the limit of the powers of the matrix, shifted so that no other eigenvalue has the same modulus.
+    Products of non-negative numbers never cancel, so squaring is accurate however the matrix is scaled.
+    """
+    size, positive = len(matrix), jnp.maximum(matrix, 0.0)
+    identity, total = np.eye(size), positive.sum()
+
+    def squared(power: jax.Array) -> jax.Array:
+        square = power @ power
+        return square * (1 / jnp.sum(square * identity))
+
+    def unfinished(state: Any) -> Any:
+        before, after, count = state
+        return (count < _SQUARINGS) & (jnp.abs(after - before) > _CONVERGED * after + 1e-200).any()
+
+    start = positive * (size / jnp.where(total > 0, total, 1.0)) + identity
+    if size <= MAX_UNROLLED:
+        return jax.lax.scan(lambda power, _: (squared(power), None), start, length=_SQUARINGS)[0]
+    return jax.lax.while_loop(unfinished, lambda s: (s[1], squared(s[1]), s[2] + 1), (start, squared(start), 1))[1]
+
+
+@_projector.defjvp
+def _projector_slope(primals: Any, tangents: Any) -> Any:
+    """First-order perturbation of a spectral projector. Only second derivatives of the radius come here."""
+    (matrix,), (change,) = primals, tangents
+    mean = _projector(matrix)
+    radius, whole = jnp.sum(mean.T * matrix), mean / jnp.sum(mean.T * mean)
+    scale = jnp.where(radius > 0, radius, 1.0)
+    resolvent = jnp.linalg.inv(radius * np.eye(len(matrix)) - matrix + scale * whole) - whole / scale
+    return mean, resolvent @ change @ mean + mean @ change @ resolvent

@@ -1,0 +1,1 @@
+"""A call's resolved request, and its runs as arrays and as labelled Datasets."""

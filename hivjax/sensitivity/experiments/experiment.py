@@ -1,0 +1,59 @@
+"""Runs a design over a space for a global method, and keeps what the result must record."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hivjax.engine.problem import Runs
+from hivjax.engine.result_attributes import attributes
+from hivjax.errors import require_memory
+from hivjax.sampling.domain import Domain
+from hivjax.sampling.keyed import read_seed
+from hivjax.sensitivity.experiments.constant_outputs import is_constant
+from hivjax.sensitivity.experiments.response import read_response
+from hivjax.sensitivity.experiments.run_source import Source
+
+_PROBES = 64  # runs that are repeated at a tighter tolerance
+_NUMBERS_PER_BATCH = 2**21
+
+
+class Experiment(Source):
+    def __init__(
+        self, model: Any, space: Any, times: Any, parameters: Any, outputs: Any, seed: Any, solver: Mapping[str, Any]
+    ) -> None:
+        self.seed, self.domain = read_seed(seed), Domain(space, model, parameters)
+        self.response = read_response(model, self.domain, times, outputs, solver)
+        super().__init__(self.domain.names, self.response.layout, {})
+        self._probes = np.zeros((0, len(self.names)))
+        self._solver_error: np.ndarray | None = None
+
+    def batch_size(self, tables: int = 1) -> int:
+        """How many items make a batch, if each brings this many rows of outputs."""
+        return max(_NUMBERS_PER_BATCH // (tables * (self.layout.width + len(self.names))), 1)
+
+    def require_memory(self, runs: int, copies: float, fix: str = "lower n, or ask for fewer outputs or times") -> None:
+        require_memory(8.0 * copies * runs * (self.layout.width + len(self.names)), f"analysing {runs:,} runs", fix)
+
+    def run(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.record(points, self.response.run(points))
+
+    def record(self, points: np.ndarray, runs: Runs, *more: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs of these runs as a table, and which runs succeeded."""
+        table = self.layout.table(runs.values)
+        succeeded = self.note(points, runs, table, *more)
+        if (wanted := _PROBES - len(self._probes)) > 0 and (rows := np.flatnonzero(succeeded)).size:
+            spaced = np.unique(np.linspace(0, len(rows) - 1, wanted).astype(int))
+            self._probes = np.concatenate([self._probes, points[rows[spaced]]])
+        return table, succeeded
+
+    def constant(self, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+        if self._solver_error is None:
+            self._solver_error = self.response.solver_error(self._probes, self.tally.provenance.solver)
+        return is_constant(mean, deviation, self._solver_error)
+
+    def attributes(self, method: str, **more: Any) -> dict[str, Any]:
+        made = attributes(self.response.options, self.tally.provenance, self.seed)
+        space = json.dumps(self.domain.space.describe())
+        return dict(model=self.response.label, **made, space=space) | super().attributes(method, **more)

@@ -1,0 +1,1 @@
+"""What a study writes: the report, its tables and its files."""

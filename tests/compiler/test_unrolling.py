@@ -1,0 +1,193 @@
+"""Compiled code against JAX and NumPy, one kind of operation at a time."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from hivjax.compiler.graph.arrays import filled
+from hivjax.compiler.graph.derivative import jacobian
+from hivjax.compiler.graph.nodes import Graph, substitute
+from hivjax.compiler.graph.unroll import unroll
+from hivjax.engine.evaluate import BatchFunction
+from hivjax.engine.options import Options
+from hivjax.engine.simd import mapping
+
+TABLE = np.linspace(-3, 3, 40) ** 3 / 9
+MATRIX = np.arange(24.0).reshape(2, 3, 4) % 5
+
+
+def index(x):
+    return (x * 3).astype(int)
+
+
+OPERATIONS = {
+    "logic": lambda x: [
+        jnp.where((x[0] > 0) & ~(x[1] <= 0.5) | (x[2] > 1) ^ (x[3] < 0), x[4], -1.0),
+        jnp.minimum(x, 0.2), jnp.maximum(x, x[0]), jnp.clip(x, -0.5, x[1] ** 2), jnp.sign(x), jnp.abs(x),
+        jnp.any(x > 2), jnp.all(x > -2), jnp.sum(x > 0),
+        x.argmin(), jnp.log(x).argmax(), jnp.heaviside(x, 0.5), jnp.isfinite(jnp.log(x)),
+        jnp.select([x < -1, x < 1], [x, 2 * x], 7.0), lax.cond(x[0] > 0, lambda: x * 2, lambda: x - 1),
+        lax.switch(index(x[1]), [lambda: x[0], lambda: x[1], lambda: x[2]]),
+    ],
+    "whole numbers": lambda x: [
+        index(x), index(x) // 2, index(x) % 3, lax.div(index(x), -2), lax.rem(index(x), 2), x.astype(bool),
+        jnp.floor(x), jnp.ceil(x), jnp.round(index(x) / 2), lax.round(index(x) / 2), x % 0.7, x // 0.3,
+        (x * 1e12).astype(jnp.int32), jnp.log(x).astype(jnp.int32), (x * 1e12).astype(int).astype(jnp.int32),
+    ],
+    "powers": lambda x: [
+        x**2, x**-3, x**0, x**2.0, jnp.abs(x) ** x[0], x**1.5, 2.0**x, jnp.square(x), jnp.sqrt(x), lax.rsqrt(x),
+        jax.nn.sigmoid(x), jax.nn.softplus(x), jax.nn.relu(x), jnp.exp2(x), jnp.log10(x), jnp.tan(x),
+        jnp.log2(x), jnp.sinh(x), jnp.cosh(x), 0.0 * jnp.log(x),
+    ],
+    "shapes": lambda x: [
+        x.reshape(2, 3).T, x[::-2], jnp.roll(x, 2), jnp.pad(x, (1, 2), constant_values=3.0), jnp.diff(x),
+        lax.pad(x, 9.0, [(-1, 2, 1)]), jnp.tile(x[:2], (2, 2)), jnp.repeat(x, 2), jnp.stack([x, -x], 1),
+        jnp.split(x, [1, 4])[1], jnp.diag(x[:3], 1), jnp.tril(jnp.outer(x, x)), jnp.array([a * 2 for a in x]),
+        lax.reshape(x.reshape(2, 3), (6,), (1, 0)), jnp.broadcast_to(x[:, None], (2, 6, 2)),
+    ],
+    "reductions": lambda x: [
+        x.sum(), x.prod(), x.max(), x.reshape(2, 3).min(0), x.reshape(2, 3).mean(1), jnp.cumsum(x), jnp.cumprod(x),
+        lax.cummax(x, reverse=True), MATRIX @ x[:4], jnp.einsum("bij,bi->jb", MATRIX, x.reshape(2, 3)),
+        jnp.einsum("ib,bi->b", x.reshape(3, 2), x.reshape(2, 3)), jnp.linalg.norm(x),
+        x[:3] @ jnp.linalg.inv(jnp.eye(3) + 1),
+        lax.scan(lambda carry, a: (carry * x[0] + a, carry), 1.0, x, reverse=True)[1],
+        lax.fori_loop(0, 3, lambda i, total: total + x[i], 0.0),
+    ],
+    "indexing": lambda x: [
+        x[jnp.array([4, 0, -1])], x[index(x[0])], x[index(x)], jnp.take(x, index(x)), jnp.asarray(TABLE)[7 * index(x)],
+        x.reshape(3, 2)[index(x[:2]), 1], lax.dynamic_slice(x, [index(x[0])], [2]), x.at[1].set(x[0]), x.at[1:3].mul(2),
+        x.at[jnp.array([0, 0, 9])].add(x[3:]), x.reshape(2, 3).at[:, 1].max(0.0), x.at[2].min(x[0]),
+        lax.dynamic_update_slice(x, x[:2], [5]), x.reshape(2, 3)[index(x[:2]), index(x[2:4])],
+        x.at[9].set(0.0, mode="clip"),
+        jnp.take_along_axis(x.reshape(2, 3), index(x).reshape(2, 3), 1), x.reshape(2, 3)[:, jnp.array([[2], [0]])],
+        jax.vmap(lambda row, i: row.at[i].add(1.0))(x.reshape(2, 3), jnp.array([2, 0])),
+    ],
+    "tables": lambda x: [
+        jnp.interp(x, TABLE, np.cos(TABLE)), jnp.interp(x[0], jnp.cumsum(x**2) - 2, x), jnp.searchsorted(TABLE, x),
+        jnp.interp(x[0], jnp.array([0.0, 1.0]), x[1:3], left=5.0), jnp.digitize(x, jnp.array([-1.0, 0.0, 1.0])),
+    ],
+    "derivatives": lambda x: [
+        jax.jacfwd(lambda v: jnp.tanh(v) * v.sum() / v[0])(x), jax.grad(lambda v: jnp.prod(v[:3] ** 2) + v.max())(x),
+    ],
+}  # fmt: skip
+
+
+def compiled(function, x):
+    runs = BatchFunction(function, dict(x=np.full(x.shape[1:], 0.7)))(dict(x=x), Options())
+    assert runs.backend == "simd", runs.fallback
+    return runs.values
+
+
+@pytest.fixture
+def unchecked(monkeypatch):
+    """The tests compare with JAX themselves, at more points."""
+    monkeypatch.setattr(mapping, "require_agreement", lambda *arguments: None)
+    monkeypatch.setattr(
+        mapping,
+        "run_once",
+        lambda function, shared, probes: {"": np.zeros(1)} | dict.fromkeys(map(str, range(99)), np.zeros(1)),
+    )
+
+
+@pytest.mark.parametrize("kind", OPERATIONS)
+def test_operations_agree_with_jax(kind, unchecked):
+    def function(inputs):
+        return {str(i): result for i, result in enumerate(OPERATIONS[kind](inputs["x"]))}
+
+    x = np.random.default_rng(0).normal(size=(203, 6)) * 1.5
+    found, expected = compiled(function, x), jax.jit(jax.vmap(function))(dict(x=x))
+    for name, value in expected.items():
+        np.testing.assert_allclose(
+            found[name], np.asarray(value, float), rtol=1e-11, atol=1e-12, err_msg=f"item {name}"
+        )
+
+
+SPECIAL = [
+    0.0,
+    -0.0,
+    1.0,
+    -1.0,
+    2.0,
+    -3.0,
+    0.5,
+    np.inf,
+    -np.inf,
+    np.nan,
+    5e-324,
+    1e-310,
+    1.7e308,
+    709.7,
+    710,
+    -745,
+    -746,
+]
+FUNCTIONS = ("exp", "expm1", "log", "log1p", "tanh", "sin", "cos")
+
+
+@pytest.mark.parametrize("width", ["2", "4", "8"])
+def test_vector_functions_are_accurate_to_a_few_ulp(width, monkeypatch, unchecked):
+    monkeypatch.setenv("HIVJAX_VECTOR_WIDTH", width)
+    random = np.random.default_rng(1)
+    x = np.concatenate(
+        [
+            SPECIAL,
+            random.normal(size=4000) * 10.0 ** random.uniform(-12, 3, 4000),
+            10.0 ** random.uniform(-300, 300, 999),
+        ]
+    )
+    found = compiled(lambda inputs: {str(i): getattr(jnp, name)(inputs["x"]) for i, name in enumerate(FUNCTIONS)}, x)
+    for i, name in enumerate(FUNCTIONS):
+        with np.errstate(all="ignore"):
+            expected = getattr(np, name)(x)
+        if name in ("sin", "cos"):
+            expected[np.abs(x) >= 1e15] = np.nan
+        np.testing.assert_allclose(found[str(i)], expected, rtol=1e-15, atol=1e-323, err_msg=name)
+
+
+def test_powers_and_remainders_follow_numpy_at_special_values(unchecked):
+    pairs = np.array([(a, b) for a in SPECIAL[:10] for b in SPECIAL[:10]])
+    pairs = np.concatenate([pairs, np.random.default_rng(2).uniform(0, 30, (500, 2))])
+    found = compiled(
+        lambda inputs: {"0": lax.pow(*inputs["x"]), "1": lax.rem(*inputs["x"]), "2": lax.max(*inputs["x"])}, pairs
+    )
+    with np.errstate(all="ignore"):
+        for i, function in enumerate((np.power, np.fmod, np.maximum)):
+            np.testing.assert_allclose(found[str(i)], function(*pairs.T), rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("function", "reason"),
+    [
+        (lambda x: jnp.sort(x)[0], "'sort'"),
+        (lambda x: x.astype(jnp.float32).sum(), "float32"),
+        (lambda x: x.at[index(x[0])].set(1.0), "computed index"),
+        (lambda x: lax.while_loop(lambda a: a < 3, lambda a: a + 1, x[0]), "'while'"),
+    ],
+)
+def test_what_is_not_compiled_runs_on_xla_and_says_why(function, reason):
+    x = np.random.default_rng(3).random((5, 3))
+    runs = BatchFunction(lambda inputs: dict(value=function(inputs["x"])), dict(x=x[0]), chunk_size=4)(
+        dict(x=x), Options()
+    )
+    assert runs.backend == "diffrax" and reason in runs.fallback
+    np.testing.assert_allclose(runs.values["value"], jax.vmap(function)(x), rtol=1e-6)
+
+
+def test_sparse_jacobian_agrees_with_jax():
+    def function(x):
+        a, b, c = x
+        smooth = [a * b / c, jnp.sqrt(a) + jnp.exp(b), jnp.log(a) * jnp.log1p(c), a**b - jnp.expm1(c), jnp.sin(a * c)]
+        return jnp.array(
+            [*smooth, jnp.cos(b) * jnp.tanh(c), jnp.abs(a - b), jnp.maximum(a, c), (3 * a) % b, -jnp.floor(c)]
+        )
+
+    graph, point = Graph(), np.array([0.4, 0.9, 1.3])
+    leaves = [graph.leaf("y", i) for i in range(3)]
+    entries = jacobian(list(unroll(graph, function, filled((3,), leaves))), leaves)
+    found = np.zeros((10, 3))
+    values = substitute(entries.values(), dict(zip(leaves, map(graph.constant, point), strict=True)))
+    found[tuple(np.transpose(list(entries)))] = [node.value for node in values]
+    np.testing.assert_allclose(found, jax.jit(jax.jacfwd(function))(point), rtol=1e-13)
+    assert (1, 2) not in entries and not any(i == 9 for i, _ in entries)
