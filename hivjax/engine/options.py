@@ -4,7 +4,7 @@ import dataclasses
 import numbers
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 
@@ -15,6 +15,18 @@ BACKENDS = ("auto", "simd", "diffrax")
 DTYPES = ("float64", "float32")
 TIGHTEST_RTOL = 1e-14
 FLOAT32_RTOL = 1e-4  # the default there: round-off swamps a much tighter one
+
+
+class SolverKeywords(TypedDict, total=False):
+    """A call's `**solver`."""
+
+    rtol: float | None
+    atol: float | None
+    max_steps: int | None
+    solver: str | None
+    threads: int | None
+    backend: str | None
+    dtype: str | None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -48,7 +48,7 @@ def test_chunks_are_sized_for_a_gpus_memory():
 def test_chunks_go_to_every_device():
     script = """
 import jax, numpy as np, hivjax as hj
-from hivjax.engine import diffrax_batch
+from hivjax.engine.diffrax import batch as diffrax_batch
 used, plain = set(), diffrax_batch.map_chunks
 def watched(function, *arguments):
     def run(chunk):
