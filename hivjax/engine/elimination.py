@@ -4,10 +4,14 @@ The plan is a list of instructions on numbered registers. Pivots stay on the dia
 the same work. That is safe because the shift grows as a step shrinks, and a small pivot rejects the step.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+import functools
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from typing import Generic, NamedTuple, TypeVar
 
-from hivjax.compiler.graph.nodes import Unsupported
+import jax
+
+from hivjax.compiler.graph.nodes import Node, Unsupported
 
 # A pivot under this share of the shift would let round-off grow too far.
 SMALLEST_PIVOT = 1e-3
@@ -15,9 +19,10 @@ _MAX_INSTRUCTIONS = 3_000_000
 
 ZERO = -1
 Instruction = tuple[int, int, int, int]  # register[0] = register[1] + register[2] · register[3]
+Entry = TypeVar("Entry", Node, jax.Array)
 
 
-class Plan(NamedTuple):
+class Elimination(NamedTuple):
     """Registers 0 to size − 1 hold the right-hand side and then the solution. The rest hold J − shift·I."""
 
     size: int
@@ -26,7 +31,7 @@ class Plan(NamedTuple):
     solve: list[Instruction]
 
 
-def plan_elimination(pattern: Iterable[tuple[int, int]], size: int) -> Plan:
+def plan_elimination(pattern: Iterable[tuple[int, int]], size: int) -> Elimination:
     """Eliminates in Markowitz's order, which keeps fill-in low."""
     registers: dict[tuple[int, int], int] = {}
     right_of: list[set[int]] = [set() for _ in range(size)]
@@ -64,35 +69,43 @@ def plan_elimination(pattern: Iterable[tuple[int, int]], size: int) -> Plan:
             below[j].discard(k)
     rank = {instruction[0]: position for position, instruction in enumerate(scale)}
     backward.sort(key=lambda instruction: -rank[instruction[3]])  # by column, so that neighbours are independent
-    return Plan(size, registers, pivots, forward + scale + backward)
+    return Elimination(size, registers, pivots, forward + scale + backward)
 
 
-class Factors(NamedTuple):
+class Factors(NamedTuple, Generic[Entry]):
     """Call it on a right-hand side to solve for it."""
 
-    plan: Plan
-    values: dict[int, Any]  # by register
+    plan: Elimination
+    values: dict[int, Entry]  # by register
 
-    def __call__(self, right: Sequence[Any]) -> list[Any]:
+    def __call__(self, right: Iterable[Entry]) -> list[Entry]:
         values = self.values | dict(enumerate(right))
         _run(self.plan.solve, values)
         return [values[i] for i in range(self.plan.size)]
 
 
-def factorise(plan: Plan, jacobian: Mapping[tuple[int, int], Any], shift: Any) -> tuple[Factors, Any]:
-    """Run the plan on scalars of any kind. Also returns whether every pivot was sound."""
-    values = {plan.registers[place]: entry for place, entry in jacobian.items()}
-    for i in range(plan.size):
-        values[plan.registers[i, i]] = jacobian[i, i] - shift if (i, i) in jacobian else -shift
-    sound, smallest = True, shift * SMALLEST_PIVOT
+def eliminate(
+    plan: Elimination, entries: Mapping[tuple[int, int], Entry], divisor: Callable[[int, Entry], Entry]
+) -> Factors[Entry]:
+    """The factors of minus the matrix with these entries. `divisor(row, pivot)` sees each pivot, and may replace it."""
+    values = {plan.registers[place]: entry for place, entry in entries.items()}
     for pivot, instructions in plan.pivots:
-        sound = (abs(values[pivot]) >= smallest) & sound
-        values[pivot] = -1.0 / values[pivot]
+        values[pivot] = -1.0 / divisor(pivot - plan.size, values[pivot])
         _run(instructions, values)
-    return Factors(plan, values), sound
+    return Factors(plan, values)
 
 
-def _run(instructions: list[Instruction], values: dict[int, Any]) -> None:
+def factorise(
+    plan: Elimination, jacobian: Mapping[tuple[int, int], Entry], shift: Entry
+) -> tuple[Factors[Entry], Entry]:
+    """The factors of shift·I − J, and whether every pivot was sound."""
+    diagonal = {(i, i): jacobian[i, i] - shift if (i, i) in jacobian else -shift for i in range(plan.size)}
+    smallest, pivots = shift * SMALLEST_PIVOT, dict[int, Entry]()
+    factors = eliminate(plan, {**jacobian, **diagonal}, pivots.setdefault)  # keeps each pivot, and changes none
+    return factors, functools.reduce(operator.and_, (abs(pivot) >= smallest for pivot in pivots.values()))
+
+
+def _run(instructions: list[Instruction], values: dict[int, Entry]) -> None:
     for target, source, first, second in instructions:
         term = values[first] * values[second]
         values[target] = values[source] + term if source in values else term

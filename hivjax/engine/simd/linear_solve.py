@@ -10,7 +10,15 @@ from hivjax.compiler.graph.arithmetic import as_number
 from hivjax.compiler.graph.derivative import jacobian
 from hivjax.compiler.graph.nodes import Node
 from hivjax.compiler.llvm.writer import Memory, Writer
-from hivjax.engine.elimination import SMALLEST_PIVOT, ZERO, Factors, Instruction, Plan, factorise, plan_elimination
+from hivjax.engine.elimination import (
+    SMALLEST_PIVOT,
+    ZERO,
+    Elimination,
+    Factors,
+    Instruction,
+    factorise,
+    plan_elimination,
+)
 from hivjax.engine.simd.straight_line import call_at_point, write_at_point
 from hivjax.engine.simd.workspace import Workspace
 
@@ -77,7 +85,7 @@ class Linearisation:
         return solve, time_slope, least_pivot >= shift * SMALLEST_PIVOT
 
 
-def _interpret_factorisation(w: Workspace, writer: Writer, plan: Plan, base: str) -> Node:
+def _interpret_factorisation(w: Workspace, writer: Writer, plan: Elimination, base: str) -> Node:
     """Returns the size of the smallest pivot."""
     program = _program(w, writer, [instruction for _, instructions in plan.pivots for instruction in instructions])
     ends = np.cumsum([0, *(len(instructions) for _, instructions in plan.pivots)])
