@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ Correlations = dict[tuple[str, str], float]
 _EDGE = 2.0**-53
 
 
-def read_correlations(given: Any, known_name: Callable[[Any], str]) -> Correlations:
+def read_correlations(given: object, known_name: Callable[[object], str]) -> Correlations:
     """Spearman correlations by pair of names, checked. Zeros are left out."""
     example = "such as {('a', 'b'): 0.6}"
     if not isinstance(given, Mapping):

@@ -3,15 +3,19 @@
 import math
 import numbers
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeGuard
 
 import numpy as np
 
 from hivjax.errors import InputError, unknown_name
-from hivjax.sampling.marginal import Distribution
+from hivjax.sampling.from_scipy import from_scipy
+from hivjax.sampling.marginal import Distribution, Frozen
 
 Arguments = dict[str, float]
+Limits = tuple[float | None, float | None]
+
+MAX_INPUTS = 10_000
 
 _POSITIVE = frozenset({"a", "b", "shape", "scale", "rate", "sd", "sigma", "median"})
 _UNBOUNDED = ("gamma", "normal", "log-normal")  # for these, low= and high= can only mean a truncation
@@ -51,7 +55,7 @@ _FORMS: dict[str, dict[tuple[str, ...], Callable[..., Arguments]]] = {
 }
 
 
-def distribution(name: Any, /, **arguments: Any) -> Distribution:
+def distribution(name: str | Distribution | Frozen, /, **arguments: float | Limits | None) -> Distribution:
     """A distribution for one input of a `Space`.
 
     | name | arguments |
@@ -67,7 +71,7 @@ def distribution(name: Any, /, **arguments: Any) -> Distribution:
     open. For gamma, normal and log-normal, `low=` and `high=` do the same. The other arguments describe the
     distribution before it is cut.
     """
-    limits = arguments.pop("truncate", None)
+    limits: object = arguments.pop("truncate", None)
     if isinstance(name, str):
         family = _family(name)
         if family in _UNBOUNDED and limits is None:
@@ -80,18 +84,22 @@ def distribution(name: Any, /, **arguments: Any) -> Distribution:
     return whole if limits is None else whole._truncate(*_read_limits(limits))
 
 
-def as_distribution(given: Any) -> Distribution:
+def as_distribution(given: object) -> Distribution:
     """An entry of a space: a pair is uniform."""
     if isinstance(given, Distribution):
         return given
     if hasattr(given, "ppf") or hasattr(given, "icdf"):
-        from hivjax.sampling.from_scipy import from_scipy
-
-        return from_scipy(given)
+        found = from_scipy(given)
+        return found if isinstance(found, Distribution) else distribution(found[0], **found[1])
     if _is_pair(given):
         return _of_family("uniform", dict(low=given[0], high=given[1]))
     advice = "; to fix a value, put it in parameters=" if isinstance(given, numbers.Real) else ""
     raise InputError(f"expected (low, high), hj.distribution(...) or a SciPy distribution, not {given!r:.80}{advice}")
+
+
+def check_count(inputs: int) -> None:
+    if inputs > MAX_INPUTS:
+        raise InputError(f"a space holds at most {MAX_INPUTS:,} inputs, not {inputs:,}; vary fewer")
 
 
 def _family(name: str) -> str:
@@ -101,7 +109,7 @@ def _family(name: str) -> str:
     raise InputError(unknown_name("distribution", name, _FORMS))
 
 
-def _of_family(family: str, given: dict[str, Any]) -> Distribution:
+def _of_family(family: str, given: Mapping[str, object]) -> Distribution:
     forms = _FORMS[family]
     form = next((form for form in forms if set(form) == set(given)), None)
     if form is None:
@@ -112,7 +120,7 @@ def _of_family(family: str, given: dict[str, Any]) -> Distribution:
     return Distribution(family, _checked(family, forms[form](**values)))
 
 
-def _checked(family: str, given: dict[str, Any]) -> Arguments:
+def _checked(family: str, given: Mapping[str, object]) -> Arguments:
     values = {name: _number(name, value) for name, value in given.items()}
     for name, value in values.items():
         if not math.isfinite(value):
@@ -139,18 +147,18 @@ def _check_bounds(family: str, low: float, high: float, mode: float | None = Non
         raise InputError(f"the mode {mode:g} must lie between low = {low:g} and high = {high:g}")
 
 
-def _read_limits(limits: Any) -> tuple[float, float]:
+def _read_limits(limits: object) -> tuple[float, float]:
     if not _is_pair(limits):
         raise InputError(f"truncate must be (low, high), not {limits!r:.80}")
     low, high = limits
     return -math.inf if low is None else _number("low", low), math.inf if high is None else _number("high", high)
 
 
-def _is_pair(given: Any) -> bool:
+def _is_pair(given: object) -> TypeGuard[Sequence[object]]:
     return len(given) == 2 if isinstance(given, list | tuple) else getattr(given, "shape", None) == (2,)
 
 
-def _number(name: str, value: Any) -> float:
+def _number(name: str, value: object) -> float:
     array = np.asarray(value if not isinstance(value, list | tuple) else None)
     if array.ndim or array.dtype.kind not in "iuf":
         raise InputError(f"{name} must be a number, not {value!r:.80}")

@@ -1,16 +1,14 @@
 """Latin hypercubes (McKay, Beckman and Conover 1979) in which any row can be computed alone."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from hivjax.errors import InputError, require_memory, whole_number
 from hivjax.model.model import Model
+from hivjax.model.types import GivenParameters
 from hivjax.sampling import keyed
 from hivjax.sampling.domain import CONSTRAINT_BLOCK, Columns, Domain, design_domain
-from hivjax.sampling.space import Space
+from hivjax.sampling.space import Ranges
 from hivjax.version import __version__
 
 _BLOCK = 32_768  # rows at a time: long enough to hide NumPy's overhead, short enough to stay in cache
@@ -21,7 +19,7 @@ _STRATA, _REDRAWS = 1, 2  # separate streams of random numbers
 class Hypercube:
     """The `n` rows that a seed stands for. Nothing is computed until `rows`."""
 
-    def __init__(self, domain: Domain, n: Any, seed: Any) -> None:
+    def __init__(self, domain: Domain, n: object, seed: object) -> None:
         self.domain, self.n, self.seed = domain, whole_number("n", n), keyed.read_seed(seed)
         if self.n > keyed.MAX_ROWS:
             raise InputError(f"n can be at most {keyed.MAX_ROWS:,}, not {self.n:,}")
@@ -62,7 +60,7 @@ class Hypercube:
 
 
 def latin_hypercube(
-    space: Space | Mapping[str, Any], n: int, *, seed: int = 0, model: Model | None = None, parameters: Any = None
+    space: Ranges, n: int, *, seed: int = 0, model: Model | None = None, parameters: GivenParameters = None
 ) -> xr.Dataset:
     """`n` samples, with one in each of `n` equally likely strata of every input. Usable as `parameters=`.
 
@@ -80,6 +78,6 @@ def require_design_memory(domain: Domain, rows: int, copies: int = 1) -> None:
     require_memory(size, f"a design of {rows:,} samples", "ask for fewer, or use hj.sweep with a store")
 
 
-def as_design(values: Columns, **attributes: Any) -> xr.Dataset:
+def as_design(values: Columns, **attributes: str | int) -> xr.Dataset:
     variables = {name: ("sample", column) for name, column in values.items()}
     return xr.Dataset(variables, attrs=dict(version=__version__, **attributes))

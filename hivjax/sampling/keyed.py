@@ -6,12 +6,13 @@ Changing any constant in this file changes every user's designs.
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from hivjax.errors import whole_number
 
+Bits = TypeVar("Bits", int, np.ndarray)
 MAX_ROWS = 10**12
 
 _MASK = 2**64 - 1
@@ -19,7 +20,7 @@ _GOLDEN = 0x9E3779B97F4A7C15
 _SORTED_ROWS = 4096  # up to here a Feistel network's halves are too short to mix well
 
 
-def read_seed(seed: Any) -> int:
+def read_seed(seed: object) -> int:
     return whole_number("seed", seed, minimum=0)
 
 
@@ -60,9 +61,7 @@ class Strata:
             place >>= 32 - self._place_bits
             place |= 1  # never on a stratum's edge
             np.multiply(place.view(np.int32), 2.0**-self._place_bits, out=points)
-            points += (
-                _sorted_permutation(key, self.n)[rows] if self.n <= _SORTED_ROWS else self._permute(key, high, low)
-            )
+            points += _by_sorting(key, self.n)[rows] if self.n <= _SORTED_ROWS else self._permute(key, high, low)
             points /= self.n
 
     def _permute(self, key: int, high: np.ndarray, low: np.ndarray) -> np.ndarray:
@@ -84,7 +83,7 @@ class Strata:
         return stratum
 
 
-def _mix(x: Any) -> Any:
+def _mix(x: Bits) -> Bits:
     """The finaliser of SplitMix64 (Steele, Lea and Flood 2014), on a Python integer or an array of uint64."""
     x = ((x ^ (x >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
     x = ((x ^ (x >> 27)) * 0x94D049BB133111EB) & _MASK
@@ -105,5 +104,5 @@ def _round_keys(key: int) -> tuple[int, ...]:
     return tuple(derive_key(key, index) >> 32 for index in range(5))
 
 
-def _sorted_permutation(key: int, n: int) -> np.ndarray:
+def _by_sorting(key: int, n: int) -> np.ndarray:
     return np.argsort(_mix(np.arange(n, dtype=np.uint64) * _GOLDEN + key)).astype(float)  # the hashes never tie

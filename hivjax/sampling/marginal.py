@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hivjax.display import card
 from hivjax.errors import InputError
@@ -17,14 +18,28 @@ _DESCRIBED_QUANTILES = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
 _SHOWN = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
+class Frozen(Protocol):
+    """What is used of a frozen SciPy distribution."""
+
+    def ppf(self, probability: ArrayLike, /) -> np.ndarray: ...
+    def isf(self, probability: ArrayLike, /) -> np.ndarray: ...
+    def cdf(self, value: ArrayLike, /) -> np.ndarray: ...
+    def sf(self, value: ArrayLike, /) -> np.ndarray: ...
+    def logpdf(self, value: ArrayLike, /) -> np.ndarray: ...
+    def support(self) -> tuple[float, float]: ...
+    def mean(self) -> float: ...
+    def std(self) -> float: ...
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Distribution:
     """One input's distribution, made by `hj.distribution`. Its methods are named as in SciPy and take arrays."""
 
     family: str
-    _arguments: dict[str, Any]
+    _arguments: dict[str, float]
     _limits: tuple[float, float] = WHOLE_LINE
-    _source: Any = None  # for the family "scipy": a frozen distribution, or something with the same methods
+    _source: Frozen | None = None  # for the family "scipy"
+    _name: str = ""  # of that source
     discrete: bool = False
 
     @property
@@ -39,9 +54,7 @@ class Distribution:
         if low <= least and most <= high:
             return self
         if self.discrete:
-            raise InputError(
-                f"{self} is discrete and cannot be truncated; list its values with scipy.stats.rv_discrete"
-            )
+            raise InputError(f"{self} is discrete and cannot be cut; list its values with scipy.stats.rv_discrete")
         ends = max(low, least), min(high, most)
         if ends[0] < ends[1] and self.family in ("uniform", "log-uniform"):
             return Distribution(self.family, dict(low=ends[0], high=ends[1]))
@@ -53,22 +66,22 @@ class Distribution:
     def support(self) -> tuple[float, float]:
         return self._support
 
-    def ppf(self, probability: Any) -> np.ndarray:
+    def ppf(self, probability: ArrayLike) -> np.ndarray:
         """The quantile function: NaN for a probability outside [0, 1]."""
         u = np.asarray(probability, float)
         return self._ppf(np.where((u >= 0) & (u <= 1), u, np.nan))[()]
 
-    def cdf(self, value: Any) -> np.ndarray:
+    def cdf(self, value: ArrayLike) -> np.ndarray:
         upper, start, mass = self._tail
         return np.clip(((self._whole.sf if upper else self._whole.cdf)(value) - start) / mass, 0, 1)
 
-    def logpdf(self, value: Any) -> np.ndarray:
+    def logpdf(self, value: ArrayLike) -> np.ndarray:
         if self.discrete:
             raise InputError(f"{self} is discrete and has no density; use a continuous distribution here")
         inside = (np.asarray(value) >= self._limits[0]) & (np.asarray(value) <= self._limits[1])
         return np.where(inside, self._whole.logpdf(value) - math.log(abs(self._tail[2])), -np.inf)
 
-    def pdf(self, value: Any) -> np.ndarray:
+    def pdf(self, value: ArrayLike) -> np.ndarray:
         return np.exp(self.logpdf(value))
 
     def median(self) -> float:
@@ -84,23 +97,22 @@ class Distribution:
             return (self._support[1] - self._support[0]) / math.sqrt(12)
         return math.sqrt(self._moment(self.mean(), 2)) if self._truncated else float(self._whole.std())
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         """As JSON-able data, with None for an infinite limit. Quantiles tell SciPy's distributions apart."""
-        described = dict(distribution=self.family, **self._arguments)
+        described = dict[str, object](distribution=self.family, **self._arguments)
+        described |= dict(name=self._name) if self._name else {}
         if self._truncated:
             described["truncate"] = [end if math.isfinite(end) else None for end in self._limits]
         if self.family == "scipy":
             described["quantiles"] = [float(f"{value:.10g}") for value in self.ppf(_DESCRIBED_QUANTILES)]
         return described
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # tables are large
 
     def __repr__(self) -> str:
-        if self.family == "scipy":
-            text = self._arguments["name"]
-        else:
-            text = f"{self.family}({', '.join(f'{name}={value:.6g}' for name, value in self._arguments.items())})"
+        listed = ", ".join(f"{name}={value:.6g}" for name, value in self._arguments.items())
+        text = self._name or f"{self.family}({listed})"
         return text + (f" truncated to [{self._limits[0]:g}, {self._limits[1]:g}]" if self._truncated else "")
 
     def _repr_html_(self) -> str:
@@ -124,7 +136,7 @@ class Distribution:
     def _support(self) -> tuple[float, float]:
         if self._truncated:
             return self._limits
-        if self.family == "scipy":
+        if self._source is not None:
             return tuple(map(float, self._source.support()))  # type: ignore[return-value]
         natural = {"normal": WHOLE_LINE, "beta": (0.0, 1.0)}.get(self.family, (0.0, math.inf))
         return self._arguments.get("low", natural[0]), self._arguments.get("high", natural[1])
@@ -139,13 +151,14 @@ class Distribution:
         return upper, float(start), float(end - start)
 
     @functools.cached_property
-    def _quantiles(self) -> Any:
-        return QuantileTable(self._whole) if self.family in ("beta", "gamma", "pert") else self._whole
+    def _quantiles(self) -> QuantileTable | Frozen:
+        whole = self._whole
+        return QuantileTable(whole.ppf, whole.isf) if self.family in ("beta", "gamma", "pert") else whole
 
     @functools.cached_property
-    def _whole(self) -> Any:
+    def _whole(self) -> Frozen:
         """SciPy's frozen distribution, before truncation. Importing scipy.stats takes longer than a small sweep."""
-        if self.family == "scipy":
+        if self._source is not None:
             return self._source
         from scipy import stats
 

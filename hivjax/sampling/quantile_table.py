@@ -1,6 +1,6 @@
 """A table in front of a slow quantile function. SciPy's for beta and gamma cost about as much as a whole run."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,8 +16,8 @@ class QuantileTable:
     Each piece is checked at its middle, where it is worst, and is not used if its relative error is above round-off.
     """
 
-    def __init__(self, exact: Any) -> None:
-        self._exact = exact
+    def __init__(self, ppf: Callable[[np.ndarray], np.ndarray], isf: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._exact_ppf, self._exact_isf = ppf, isf
         knots = self._at(np.arange(_NODES[0], _PIECES + _NODES[-1]))
         windows = np.lib.stride_tricks.sliding_window_view(knots, len(_NODES))
         starts = windows[:, -_NODES[0]]
@@ -39,11 +39,11 @@ class QuantileTable:
             values *= position
             values += coefficients.take(piece)
         if (unknown := np.isnan(values)).any():
-            values[unknown] = self._exact.ppf(u[unknown])
+            values[unknown] = self._exact_ppf(u[unknown])
         return values.reshape(np.shape(probability))
 
     def _at(self, position: np.ndarray) -> np.ndarray:
         """The exact quantiles at increasing positions, each from the tail that keeps its digits."""
         log_odds = (position - _PIECES / 2) * (2 * _REACH / _PIECES)
         tail = 1 / (1 + np.exp(abs(log_odds)))
-        return np.concatenate([self._exact.ppf(tail[log_odds < 0]), self._exact.isf(tail[log_odds >= 0])])
+        return np.concatenate([self._exact_ppf(tail[log_odds < 0]), self._exact_isf(tail[log_odds >= 0])])

@@ -5,15 +5,16 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
 
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.values import real_array
-from hivjax.sampling.distributions import distribution
+from hivjax.sampling.distributions import check_count, distribution
+from hivjax.sampling.from_scipy import name_and_arguments
 from hivjax.sampling.marginal import Distribution
-from hivjax.sampling.space import Space, check_count
 from hivjax.text import read_text
+
+RangesAndGroups = tuple[dict[str, Distribution], dict[str, list[str]]]
 
 MAX_FILE_BYTES = 2_000_000
 
@@ -31,13 +32,12 @@ _NOT_DATA = re.compile(r'\s*"*(#|sep=.?"?\s*$)')  # a comment, or Excel's note o
 _LAYOUT = "name, low, high, and then optionally a group and a distribution"
 
 
-def read_problem(problem: Mapping[str, Any]) -> Space:
-    columns: dict[str, list[Any]] = {}
+def read_problem(problem: Mapping[str, object]) -> RangesAndGroups:
+    columns: dict[str, Sequence[object]] = {}
     for key in ("names", "bounds", "dists", "groups"):
-        value: Any = problem.get(key)
-        if value is None and key in ("dists", "groups"):
+        if (value := problem.get(key)) is None and key in ("dists", "groups"):
             continue
-        if isinstance(value, str) or not hasattr(value, "__len__"):
+        if isinstance(value, str) or not isinstance(value, Collection):
             raise InputError(f"a SALib problem needs {key!r} as a list with an entry for each parameter")
         if len(value) or key in ("names", "bounds"):
             columns[key] = list(value)
@@ -55,23 +55,21 @@ def read_problem(problem: Mapping[str, Any]) -> Space:
         except InputError as error:
             raise InputError(f"the range of {name!r}: {error}") from None
         groups.setdefault(str(label), []).append(name)
-    return Space(ranges, groups=groups if "groups" in columns else None)
+    return ranges, groups if "groups" in columns else {}
 
 
-def write_problem(space: Space) -> dict[str, Any]:
-    if space.correlations or space.constraints:
-        raise InputError("a SALib problem cannot hold correlations or constraints; convert hj.Space(dict(space))")
-    kinds, bounds = zip(*(_to_bounds(name, item) for name, item in space.items()), strict=True)
-    problem = dict(num_vars=len(space), names=list(space.names), bounds=list(bounds))
+def write_problem(ranges: Mapping[str, Distribution], groups: Mapping[str, Sequence[str]]) -> dict[str, object]:
+    kinds, bounds = zip(*(_to_bounds(name, item) for name, item in ranges.items()), strict=True)
+    problem = dict(num_vars=len(ranges), names=list(ranges), bounds=list(bounds))
     if set(kinds) != {"unif"}:
         problem["dists"] = list(kinds)
-    if tuple(space.groups) != space.names:
-        group_of = {name: label for label, names in space.groups.items() for name in names}
-        problem["groups"] = [group_of[name] for name in space.names]
+    if list(groups) != list(ranges):
+        group_of = {name: label for label, names in groups.items() for name in names}
+        problem["groups"] = [group_of[name] for name in ranges]
     return problem
 
 
-def read_file(path: str | os.PathLike[str]) -> Space:
+def read_file(path: str | os.PathLike[str]) -> RangesAndGroups:
     """A line for each parameter, its fields split by commas, semicolons, tabs or spaces. `#` starts a comment."""
     numbered = enumerate(read_text(path, MAX_FILE_BYTES).split("\n"), 1)
     lines = {number: line for number, line in numbered if line.strip().strip(',;" \t') and not _NOT_DATA.match(line)}
@@ -85,18 +83,13 @@ def read_file(path: str | os.PathLike[str]) -> Space:
             if name in ranges:
                 raise InputError(f"{name!r} is listed twice; remove one")
             ranges[name] = _from_bounds(kind or "unif", (float(low), float(high)))
-            if group not in ("", "NA") and (first := spellings.setdefault(_folded(group), group)) != group:
-                raise InputError(
-                    f"the group {group!r} looks like the earlier {first!r}; spell them alike, or rename one"
-                )
+            folded = unicodedata.normalize("NFKC", group).casefold().rstrip(".")
+            if group not in ("", "NA") and (first := spellings.setdefault(folded, group)) != group:
+                raise InputError(f"the group {group!r} looks like the earlier {first!r}; spell them alike or apart")
         except InputError as error:
             raise InputError(f"{os.fspath(path)}, line {number}: {error}") from None
         groups.setdefault(name if group in ("", "NA") else group, []).append(name)
-    return Space(ranges, groups=groups)
-
-
-def _folded(label: str) -> str:
-    return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+    return ranges, groups
 
 
 def _fields(line: str) -> list[str]:
@@ -120,7 +113,7 @@ def _fields(line: str) -> list[str]:
     )
 
 
-def _from_bounds(kind: Any, bounds: Any) -> Distribution:
+def _from_bounds(kind: object, bounds: object) -> Distribution:
     if not isinstance(kind, str) or kind not in _LENGTHS:
         raise InputError(unknown_name("SALib distribution", kind, _LENGTHS))
     array = real_array(bounds, "its bounds")
@@ -150,8 +143,8 @@ def _to_bounds(name: str, item: Distribution) -> tuple[str, list[float]]:
                 return kind, [given[key] for key in meaning]
         if item.family == "triangular" and high >= 0:  # SALib refuses a negative end, and a peak of exactly 1
             return "triang", [low, high, min((given["mode"] - low) / (high - low), math.nextafter(1, 0))]
-        if getattr(getattr(item._source, "dist", None), "name", "") == "weibull_min":
-            given = dict(zip(("c", "loc", "scale"), item._source.args, strict=False)) | item._source.kwds
+        kind, given = name_and_arguments(item._source)
+        if kind == "weibull_min":
             return "weibull", [given["c"], given.get("scale", 1.0), low]
     raise InputError(
         f"SALib has no distribution like {item} for {name!r}; sample it on (0, 1) there, and map the samples with "

@@ -12,11 +12,12 @@ from hivjax.display import card
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.model import Model
 from hivjax.model.values import element_name, split_element
+from hivjax.sampling import salib
 from hivjax.sampling.correlation import Copula, read_correlations
-from hivjax.sampling.distributions import as_distribution
-from hivjax.sampling.marginal import Distribution
+from hivjax.sampling.distributions import as_distribution, check_count
+from hivjax.sampling.marginal import Distribution, Frozen
 
-MAX_INPUTS = 10_000
+Ranges = Mapping[str, Sequence[float] | Distribution | Frozen]  # a Space is one too
 
 _NAMES_SHOWN = 16
 
@@ -35,7 +36,7 @@ class Space(Mapping[str, Distribution]):
 
     def __init__(
         self,
-        ranges: Mapping[str, Any],
+        ranges: Ranges,
         *,
         correlations: Mapping[tuple[str, str], float] | None = None,
         constraints: Mapping[str, Callable[[Any], Any]] | None = None,
@@ -84,15 +85,14 @@ class Space(Mapping[str, Distribution]):
     @classmethod
     def from_salib(cls, problem: Mapping[str, Any] | str | os.PathLike[str]) -> "Space":
         """The space of a SALib problem, or of the SALib parameter file at a path."""
-        from hivjax.sampling import salib
-
-        return salib.read_problem(problem) if isinstance(problem, Mapping) else salib.read_file(problem)
+        ranges, groups = salib.read_problem(problem) if isinstance(problem, Mapping) else salib.read_file(problem)
+        return Space(ranges, groups=groups)
 
     def to_salib(self) -> dict[str, Any]:
         """This space as a SALib problem. What SALib cannot express is refused."""
-        from hivjax.sampling import salib
-
-        return salib.write_problem(self)
+        if self.correlations or self.constraints:
+            raise InputError("a SALib problem cannot hold correlations or constraints; convert hj.Space(dict(space))")
+        return salib.write_problem(self, self.groups)
 
     @property
     def correlations(self) -> Mapping[tuple[str, str], float]:
@@ -173,11 +173,6 @@ class Space(Mapping[str, Distribution]):
 def schedule_dates(model: Model) -> tuple[str, ...]:
     """The parameters that are dates of a schedule. A per cent of one would depend on where the calendar starts."""
     return getattr(model.rates, "date_names", ())
-
-
-def check_count(inputs: int) -> None:
-    if inputs > MAX_INPUTS:
-        raise InputError(f"a space holds at most {MAX_INPUTS:,} inputs, not {inputs:,}; vary fewer")
 
 
 def _first_few(names: Sequence[str]) -> str:
