@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import subprocess
+import unicodedata
 from xml.etree import ElementTree
 
 import numpy as np
@@ -75,15 +76,21 @@ def test_names_stay_text_in_figures_and_tables(out):
     assert f",'{RATE}" in (out / "tables/sweep-failures.csv").read_text("utf-8")
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
-def test_the_report_in_a_browser_on_a_phone_and_on_paper(out, tmp_path):
-    def chromium(page, *options):
-        flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-        flags += " --disable-component-update --disable-sync --allow-file-access-from-files"
-        flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-        command = ["chromium", *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", *options, page.as_uri()]
-        return subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
+def output_of(program, *arguments):
+    if not shutil.which(program):
+        pytest.skip(f"needs {program} on PATH")
+    return subprocess.run([program, *arguments], capture_output=True, encoding="utf-8", timeout=600, check=True).stdout
 
+
+def chromium(page, *options):
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --allow-file-access-from-files"
+    flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    profile = page.with_suffix(".profile")
+    return output_of("chromium", *flags.split(), f"--user-data-dir={profile}", *options, page.as_uri())
+
+
+def test_the_report_in_a_browser_and_on_a_phone(out):
     (phone := out.parent / "phone.html").write_text(FRAMES)
     seen = json.loads(html.unescape(re.search("<pre>(.*)</pre>", chromium(phone, "--dump-dom"), re.S)[1]))
     assert seen["title"] == seen["heading"] == TITLE
@@ -91,8 +98,24 @@ def test_the_report_in_a_browser_on_a_phone_and_on_paper(out, tmp_path):
     assert (seen["foreign"], seen["overflow"], seen["cut"], seen["drawn"]) == (0, 0, 0, [True] * 4)
     assert " ".join(seen["sections"]) == "warnings findings analysis-sweep analysis-prcc methods inputs repeat"
 
-    chromium(out / "report.html", f"--print-to-pdf={tmp_path / 'report.pdf'}")
-    assert 2 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 6
+
+def test_on_paper_nothing_is_cut_off_and_no_page_is_blank(out, tmp_path):
+    """The number of pages and the places where lines break depend on the machine's fonts."""
+    report, pdf = shutil.copy(out / "report.html", tmp_path / "report.html"), tmp_path / "report.pdf"
+    chromium(report, "--no-pdf-header-footer", f"--print-to-pdf={pdf}")
+    width, height = map(float, re.search(r"Page size: +(\S+) x (\S+)", output_of("pdfinfo", pdf)).groups())
+    side, top = 50, 55  # the margins, in points, which hold only the page's number
+    within = f"-x {side} -y {top} -W {int(width) - 2 * side} -H {int(height) - 2 * top}"
+    pages = output_of("pdftotext", "-raw", *within.split(), pdf, "-").split("\f")[:-1]
+    assert len(pages) > 1 and all(page.strip() for page in pages)
+
+    def letters(text):
+        return re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKC", text))
+
+    body = report.read_text("utf-8").partition("<body>")[2]
+    body = re.sub('<nav>.*?</nav>|<a class="file".*?</a>', "", body, flags=re.S)  # links are not printed
+    printed, pieces = letters("".join(pages)), [letters(html.unescape(text)) for text in re.split("<[^>]*>", body)]
+    assert len(pieces) > 100 and [piece for piece in pieces if piece not in printed] == []
 
 
 def test_a_sweep_s_report_says_how_r0_was_found_and_turns_a_wide_table(tmp_path):
