@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import hivjax as hj
 
-REAL = Path(__file__).parents[3] / "shared" / "data"
+REAL = Path(__file__).with_name("published")
 QUICK = settings(max_examples=60, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 
 
@@ -34,7 +34,6 @@ def workbook(path, **sheets):
     return book
 
 
-@pytest.mark.skipif(not REAL.exists(), reason="the real files are not part of the project")
 def test_real_files():
     weekly = hj.read_series(REAL / "scott_county_cases_by_week.csv")
     assert (len(weekly), weekly.sum()) == (51, 180)

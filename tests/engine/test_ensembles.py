@@ -237,7 +237,7 @@ def test_ctrl_c_cancels_a_long_run(monkeypatch):
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     try:
         with pytest.raises(KeyboardInterrupt):
-            hj.simulate(TRIALS, TIMES, dict(pull=1e12), solver="explicit", max_steps=10**8)
+            hj.simulate(TRIALS, TIMES, dict(pull=1e12), solver="explicit", max_steps=2 * 10**9)
     finally:
         signal.signal(signal.SIGINT, earlier)
     assert np.isnan(outcomes[0]).all()  # the kernel never reached its step limit

@@ -21,6 +21,7 @@ EXPECTED = dict(
 def test_a_paper_is_reproduced(name, monkeypatch, capsys):
     saved, (figures, findings) = set(), EXPECTED[name]
     monkeypatch.setattr(Figure, "savefig", lambda figure, file: saved.add(file))  # rendering would double the time
+    monkeypatch.setenv("COLUMNS", "120")  # pandas leaves out the columns that do not fit the terminal
     runpy.run_path(str(FOLDER / f"{name}.py"))
     plt.close("all")
     printed = capsys.readouterr().out

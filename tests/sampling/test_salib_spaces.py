@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 from SALib.util import read_param_file, scale_samples
@@ -18,7 +16,6 @@ FILE = "x1 -3.5 3.5 First\nx2 0 1e-2 Rest\nx3 .5 2 Rest\n"
 READ = dict(
     num_vars=3, names=["x1", "x2", "x3"], bounds=[[-3.5, 3.5], [0, 0.01], [0.5, 2]], groups=["First", "Rest", "Rest"]
 )
-SHARED = Path(__file__).parents[3] / "shared/data/salib_ishigami_groups.txt"
 
 
 def read(tmp_path, content):
@@ -54,9 +51,8 @@ def test_a_file_with_spaces_in_names_and_distributions(tmp_path):
     assert problem == dict(num_vars=2, names=["exit rate", "b"], bounds=[[1, 2], [0, 1]], dists=["norm", "unif"])
 
 
-@pytest.mark.skipif(not SHARED.exists(), reason="SALib's own example is not at hand")
-def test_salibs_own_example():
-    assert hj.Space.from_salib(SHARED).to_salib() | dict(dists=None) == read_param_file(SHARED)
+def test_a_file_is_read_as_salib_reads_it(tmp_path):
+    assert read(tmp_path, FILE) | dict(dists=None) == read_param_file(tmp_path / "parameters.txt")
 
 
 @pytest.mark.parametrize(

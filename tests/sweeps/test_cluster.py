@@ -30,8 +30,9 @@ def test_a_local_cluster_listens_only_on_loopback(client):
     assert len(processes) == 3 and {item.laddr.ip for item in listening} == {"127.0.0.1"}
 
 
-def test_workers_give_the_local_results_bit_for_bit(client):
+def test_workers_give_the_local_results_bit_for_bit(client, monkeypatch):
     """The workers cannot import the module that defines the model."""
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 120)  # a busy machine may be slow to answer
     space = hj.Space(SPACE, correlations={SPACE.names: 0.5}, constraints=dict(slow=lambda p: p.recovery < 0.14))
     xr.testing.assert_identical(
         hj.sweep(**CALL | dict(space=space), client=client), hj.sweep(**CALL | dict(space=space))

@@ -71,6 +71,7 @@ def test_a_version_1_store_still_opens():
     assert runs.status.values.tolist() == [0, 0, 0] and runs.attrs["finished"] == 1
 
 
+@pytest.mark.skipif(sys.getfilesystemencoding() != "utf-8", reason="this locale may allow no folder named 'âge'")
 def test_arrays_timeless_outputs_and_awkward_names(tmp_path):
     model = hj.Model(
         lambda t, y, p: {"by âge": -p["exit rate"] * p.k * y["by âge"]},
