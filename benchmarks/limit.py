@@ -14,9 +14,10 @@ from hivjax.compiler.graph.nodes import Graph
 from hivjax.compiler.llvm.machine import MachineCode, aligned, vector_width
 from hivjax.compiler.llvm.writer import Memory, Module
 from hivjax.engine.binding import engine_inputs, problem_for
+from hivjax.engine.methods import METHODS
 from hivjax.engine.options import Options
 from hivjax.engine.simd import lanes
-from hivjax.engine.simd.equations import equations_of
+from hivjax.engine.simd.equations import Equations
 from hivjax.engine.simd.kernel import kernel_for
 from hivjax.engine.simd.linear_solve import Linearisation
 from hivjax.engine.simd.steppers import Unrolled
@@ -53,13 +54,14 @@ def with_exp_and_pow() -> Workload:
 def measure(name: str, workload: Workload) -> None:
     samples, width = workload.samples(), vector_width()
     solver = hj.simulate(workload.model, workload.times, outputs=[workload.output]).attrs["solver"]
+    method = METHODS[solver]
     inputs, shared = engine_inputs(read_inputs(workload.model, samples))
     problem = problem_for(workload.model, inputs, shared, (workload.output,))
     steps = (
-        kernel_for(problem, solver, workload.times).run(workload.times, inputs, Options(), lambda _: None).steps.mean()
+        kernel_for(problem, method, workload.times).run(workload.times, inputs, Options(), lambda _: None).steps.mean()
     )
-    workspace = Workspace(equations_of(problem), len(inputs), width, solver)
-    lanes.write_step(workspace, solver, Unrolled, Linearisation(workspace) if solver == "rosenbrock" else None)
+    workspace = Workspace(Equations(problem), len(inputs), width, method)
+    lanes.write_step(workspace, method, Unrolled, Linearisation(workspace) if method.solves else None)
     found = re.findall(r"= (?:call \S+ x double> @llvm\.)?(f\w+)", workspace.module.functions[-1])
     mix = collections.Counter(KINDS[op] for op in found if op in KINDS)
     times = best_times(dict(peak=fused_multiply_adds(), run=lambda: workload.simulate(samples)), rounds=9)

@@ -10,6 +10,8 @@ from typing import Any
 _QUIET_SECONDS = 1.0
 _outermost = threading.Lock()
 
+Advance = Callable[[float], None]
+
 
 @contextlib.contextmanager
 def progress(label: str, total: float) -> Iterator[Callable[[float], None]]:

@@ -1,7 +1,6 @@
 """Turns a model and checked inputs into what the engine takes."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Collection
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,9 @@ import numpy as np
 from hivjax.engine.problem import Arrays, Problem
 from hivjax.model.inputs import Inputs, bind, initial_state, value_of
 from hivjax.model.model import Model, cached, jump_times
-from hivjax.model.values import OFFSET, START_TIME, states
+from hivjax.model.state_vector import StateVector
+from hivjax.model.types import Number, States
+from hivjax.model.values import OFFSET, START_TIME, Values, states
 
 
 def engine_inputs(inputs: Inputs) -> tuple[Arrays, frozenset[str]]:
@@ -25,7 +26,7 @@ def engine_inputs(inputs: Inputs) -> tuple[Arrays, frozenset[str]]:
     return {key: fixed[key] for key in shared} | dict(zip(scalars, columns, strict=True)) | inputs.varied, shared
 
 
-def default_inputs(model: Model, keys: Mapping[str, Any]) -> Arrays:
+def default_inputs(model: Model, keys: Collection[str]) -> Arrays:
     """The model's own value for each of `keys`."""
     known = {**model.parameters, START_TIME: 0.0} | {key: 0.0 for key in keys if key.startswith(OFFSET)}
     if any(key not in known for key in keys):
@@ -35,7 +36,7 @@ def default_inputs(model: Model, keys: Mapping[str, Any]) -> Arrays:
     return {key: np.asarray(known[key], float) for key in keys}
 
 
-def problem_for(model: Model, keys: Mapping[str, Any], shared: frozenset[str], names: tuple[str, ...]) -> Problem:
+def problem_for(model: Model, keys: Collection[str], shared: frozenset[str], names: tuple[str, ...]) -> Problem:
     """The problem that takes the inputs `keys` and keeps the states and outputs `names`."""
     signature = ("problem", frozenset(keys), shared, names)
     return cached(model, signature, lambda: _build(model, default_inputs(model, keys), shared, names))
@@ -45,17 +46,18 @@ def _build(model: Model, defaults: Arrays, shared: frozenset[str], names: tuple[
     def start(inputs: Arrays) -> Arrays:
         return initial_state(model, bind(model, inputs))
 
-    def rates(t: Any, y: Arrays, inputs: Arrays) -> Arrays:
+    def rates(t: Number, y: States, inputs: Arrays) -> States:
         result = model.rates(t, _in_order(model, y), bind(model, inputs))
         return {name: jnp.asarray(result[name], float) for name in model.states}
 
-    def observe(t: Any, y: Arrays, inputs: Arrays) -> Arrays:
+    def observe(t: Number, y: States, inputs: Arrays) -> States:
         p, named = bind(model, inputs), _in_order(model, y)
         return {name: y[name] if name in y else jnp.asarray(model.outputs[name](t, named, p), float) for name in names}
 
-    jumps: Callable[[Arrays], Any] | None = model.jumps and (lambda inputs: jump_times(model, bind(model, inputs)))
-    return Problem(defaults, shared, start, rates, observe, jumps)
+    jumps = (lambda inputs: jump_times(model, bind(model, inputs))) if model.jumps else None
+    layout = StateVector({name: model.shapes[name] for name in sorted(model.states)})
+    return Problem(defaults, shared, layout, start, rates, observe, jumps)
 
 
-def _in_order(model: Model, y: Arrays) -> Any:
+def _in_order(model: Model, y: States) -> Values:
     return states({name: y[name] for name in model.states})  # JAX sorts the keys of a dict

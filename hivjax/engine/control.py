@@ -1,10 +1,12 @@
-"""Step-size control, shared by both back ends. `xp` is `jax.numpy` or a scalar graph."""
+"""Step-size control, shared by both back ends."""
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
-from hivjax.engine.methods import ORDER
+import jax
+
+from hivjax.compiler.graph.nodes import Node
 from hivjax.engine.problem import Status
 
 EPSILON = 2.0**-52
@@ -14,17 +16,28 @@ JUMP_GAP = 256 * EPSILON
 RUNNING = -2.0
 _TINY = 1e-37  # near the least float32
 
+S = TypeVar("S", Node, jax.Array)
+
+
+class Namespace(Protocol):
+    """`jax.numpy`, or a scalar graph."""
+
+    def where(self, condition: Any, chosen: Any, otherwise: Any, /) -> Any: ...
+    def minimum(self, first: Any, second: Any, /) -> Any: ...
+    def maximum(self, first: Any, second: Any, /) -> Any: ...
+    def sqrt(self, x: Any, /) -> Any: ...
+
+
 SAFETY = 0.9
-EXPONENT = -0.25 / ORDER  # of the summed error terms
 _LEAST_FACTOR, _MOST_FACTOR = 0.2, 8.0
 _STRETCH = 1.05  # a step may grow this much to land on a stop, which saves a sliver of a step
 
 
-def _epsilon(time: Any) -> float:
+def _epsilon(time: S) -> float:
     return 2.0**-23 if getattr(time, "dtype", None) == "float32" else EPSILON
 
 
-def interval(xp: Any, start: Any, last_time: Any) -> tuple[Any, Any]:
+def interval(xp: Namespace, start: S, last_time: S) -> tuple[S, S]:
     """Where a run ends, and its gap around jumps. A run of no length gets a sliver, so that it is no special case."""
     gap = xp.maximum(abs(start), abs(last_time)) * JUMP_GAP
     return xp.where(
@@ -32,19 +45,19 @@ def interval(xp: Any, start: Any, last_time: Any) -> tuple[Any, Any]:
     ), gap
 
 
-def absolute_tolerance(xp: Any, start: Any, rtol: Any, atol: Any) -> Any:
+def absolute_tolerance(xp: Namespace, start: S, rtol: S, atol: S) -> S:
     """`atol`, or less for a state that starts small but not at zero: a tiny seed sets when an epidemic takes off."""
     return xp.where(abs(start) > 0.0, xp.maximum(xp.minimum(abs(start) * rtol, atol), atol * 1e-12), atol)
 
 
-def error_term(errors: Iterable[Any], inverse_tolerance: Any) -> Any:
+def error_term(errors: Iterable[S], inverse_tolerance: S) -> S:
     """One state's share of a step's error: the fourth power of its error over its tolerance.
 
     A root mean square would let idle states excuse a busy one, and a maximum would lose a NaN.
     """
     first, *others = (error * inverse_tolerance for error in errors)
     square = sum((other * other for other in others), first * first)
-    return square * square
+    return square * square  # type: ignore[return-value]
 
 
 def error_limit(states: int) -> float:
@@ -52,7 +65,12 @@ def error_limit(states: int) -> float:
     return float(min(states, 4))
 
 
-def first_step(xp: Any, size_squared: Any, slope_squared: Any, start: Any, end: Any) -> Any:
+def exponent(order: int) -> float:
+    """The power of the summed error terms by which a step changes."""
+    return -0.25 / order
+
+
+def first_step(xp: Namespace, size_squared: S, slope_squared: S, start: S, end: S) -> S:
     """A guess from the squared norms of the state and its slope. NaN if either is NaN."""
     guess, span = 0.05 * xp.sqrt(size_squared / (slope_squared + _TINY)), end - start
     bounded = xp.where(guess > span * 1e-6, xp.minimum(guess, span * 1e-2), span * 1e-6)
@@ -60,26 +78,26 @@ def first_step(xp: Any, size_squared: Any, slope_squared: Any, start: Any, end: 
     return xp.where(known, xp.maximum(bounded, abs(start) * (64 * _epsilon(start))), math.nan)
 
 
-def next_jump(xp: Any, jumps: Iterable[Any], t: Any, gap: Any) -> Any:
+def next_jump(xp: Namespace, jumps: Iterable[S], t: S, gap: S) -> S:
     """Where to stop for the first jump after `t`, or infinity."""
-    nearest = math.inf
+    nearest: Any = math.inf
     for jump in jumps:
         nearest = xp.where((jump - gap > t) & (jump - gap < nearest), jump - gap, nearest)
     return nearest
 
 
-def step_end(xp: Any, t: Any, proposal: Any, stop: Any) -> Any:
+def step_end(xp: Namespace, t: S, proposal: S, stop: S) -> S:
     return xp.where(proposal * _STRETCH >= stop - t, stop, t + proposal)
 
 
-def next_proposal(xp: Any, h: Any, proposal: Any, power: Any, accepted: Any, landed: Any) -> Any:
-    """`power` is SAFETY times the error over its limit, to the EXPONENT; it may be NaN after a rejection."""
+def next_proposal(xp: Namespace, h: S, proposal: S, power: S, accepted: S, landed: S | bool) -> S:
+    """`power` is SAFETY times the error over its limit, to the `exponent`; it may be NaN after a rejection."""
     factor = xp.where(power > _LEAST_FACTOR, xp.minimum(power, _MOST_FACTOR), _LEAST_FACTOR)
     # A step that was cut short to land on a stop says little about the next.
     return xp.where(accepted & landed, xp.maximum(h * factor, proposal), h * factor)
 
 
-def status_after(xp: Any, t: Any, proposal: Any, finished: Any, finite: Any, out_of_steps: Any) -> Any:
+def status_after(xp: Namespace, t: S, proposal: S, finished: S, finite: S, out_of_steps: S) -> S:
     vanishing = ~(proposal > abs(t) * (4 * _epsilon(t)) + _TINY)
     failure = xp.where(finite, float(Status.VANISHING_STEP), float(Status.NOT_FINITE))
     going = xp.where(vanishing, failure, xp.where(out_of_steps, float(Status.STEP_LIMIT), RUNNING))

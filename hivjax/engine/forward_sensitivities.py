@@ -4,8 +4,9 @@ Each sample carries one direction in which its inputs move. A lane then holds tw
 parameters there are, and one kernel serves them all.
 """
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,11 @@ from jax.flatten_util import ravel_pytree
 
 from hivjax.engine.control import JUMP_GAP
 from hivjax.engine.problem import Arrays, Problem
+from hivjax.model.state_vector import StateVector
+from hivjax.model.types import Number, States
 from hivjax.model.values import START_TIME
+
+T = TypeVar("T")
 
 DIRECTION = "direction/"  # before an input's name: its part of the direction
 CHANGE = "change/"  # before an output's name: its derivative along the direction
@@ -27,48 +32,49 @@ _UNTIE = 1e-9
 def tangent_problem(problem: Problem, moving: Sequence[str]) -> Problem:
     """The problem whose outputs also have their derivatives along a direction in the scalar inputs `moving`."""
     several_jumps = problem.jumps is not None and jax.eval_shape(problem.jumps, problem.defaults).size > 1
+    names = list(problem.states.shapes)
 
-    def along(
-        function: Callable[..., Any], inputs: Arrays, *state: Any, untied: bool = several_jumps
-    ) -> tuple[Any, Any]:
+    def along(function: Callable[[States, Arrays], T], inputs: Arrays, state: States, untied: bool) -> tuple[T, T]:
         direction = {name: inputs[DIRECTION + name] for name in moving}
         point = {name: inputs[name] + _UNTIE * direction[name] if untied else inputs[name] for name in moving}
-        rest = {name: inputs[name] for name in problem.defaults}
-        y, change = state or ((), ())
-        return jax.jvp(lambda y, point: function(y, rest | point), (y, point), (change, direction))
-
-    def start(inputs: Arrays) -> tuple[Any, Any]:
-        y, change = along(lambda _, inputs: problem.start(inputs), inputs, untied=False)
-        if START_TIME in moving:
-            slope, delay = problem.rates(inputs[START_TIME], y, inputs_of(inputs)), inputs[DIRECTION + START_TIME]
-            change = jax.tree.map(lambda part, rate: part - rate * delay, change, slope)
-        return y, change
+        y, change = ({name: state[prefix + name] for name in names if state} for prefix in ("", CHANGE))
+        return jax.jvp(lambda y, point: function(y, inputs_of(inputs) | point), (y, point), (change, direction))
 
     def inputs_of(inputs: Arrays) -> Arrays:
         return {name: inputs[name] for name in problem.defaults}
 
-    def rates(t: Any, state: Any, inputs: Arrays) -> tuple[Any, Any]:
-        return along(lambda y, inputs: problem.rates(t, y, inputs), inputs, *state)
+    def start(inputs: Arrays) -> States:
+        y, change = along(lambda _, inputs: problem.start(inputs), inputs, {}, False)
+        if START_TIME in moving:
+            slope, delay = problem.rates(inputs[START_TIME], y, inputs_of(inputs)), inputs[DIRECTION + START_TIME]
+            change = {name: change[name] - slope[name] * delay for name in names}
+        return _joined(y, change)
 
-    def observe(t: Any, state: Any, inputs: Arrays) -> Arrays:
-        values, changes = along(lambda y, inputs: problem.observe(t, y, inputs), inputs, *state, untied=False)
-        return values | {CHANGE + name: change for name, change in changes.items()}
+    def rates(t: Number, state: States, inputs: Arrays) -> States:
+        return _joined(*along(functools.partial(problem.rates, t), inputs, state, several_jumps))
 
-    def jumps(inputs: Arrays) -> tuple[Any, Any]:
-        return along(lambda _, inputs: problem.jumps(inputs), inputs)  # type: ignore[misc]
+    def observe(t: Number, state: States, inputs: Arrays) -> States:
+        return _joined(*along(functools.partial(problem.observe, t), inputs, state, False))
 
-    def cross(before: Any, after: Any, state: Any, inputs: Arrays) -> tuple[Any, Any]:
+    def jumps(inputs: Arrays) -> tuple[jax.Array, jax.Array]:
+        return along(lambda _, inputs: problem.jumps(inputs), inputs, {}, several_jumps)  # type: ignore[misc]
+
+    def cross(before: Number, after: Number, state: States, inputs: Arrays) -> States:
         """A jump that comes later leaves the earlier rates in force for longer."""
         times, delays = jumps(inputs)
         here = (times > before) & (times < after + (after - before))
         delay = jnp.sum(jnp.where(here, delays, 0.0)) / jnp.maximum(jnp.sum(here), 1)
-        earlier, later = (rates(t, state, inputs)[0] for t in (before, after))
-        return state[0], jax.tree.map(lambda change, a, b: change + (a - b) * delay, state[1], earlier, later)
+        earlier, later = (rates(t, state, inputs) for t in (before, after))
+        return state | {CHANGE + name: state[CHANGE + name] + (earlier[name] - later[name]) * delay for name in names}
 
     defaults = problem.defaults | {DIRECTION + name: np.zeros(()) for name in moving}
-    if problem.jumps is None:
-        return Problem(defaults, problem.shared, start, rates, observe)
-    return Problem(defaults, problem.shared, start, rates, observe, lambda inputs: jumps(inputs)[0], cross)
+    at_jumps = (lambda inputs: jumps(inputs)[0], cross) if problem.jumps else ()
+    layout = StateVector(_joined(problem.states.shapes, problem.states.shapes))
+    return Problem(defaults, problem.shared, layout, start, rates, observe, *at_jumps)
+
+
+def _joined(values: dict[str, T], changes: dict[str, T]) -> dict[str, T]:
+    return values | {CHANGE + name: change for name, change in changes.items()}
 
 
 def untied(problem: Problem, inputs: Arrays) -> Arrays:

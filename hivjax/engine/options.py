@@ -8,9 +8,9 @@ from typing import Any, TypedDict
 
 import jax
 
+from hivjax.engine.methods import METHODS
 from hivjax.errors import InputError, unknown_name, warn, whole_number
 
-SOLVERS = ("auto", "explicit", "rosenbrock")
 BACKENDS = ("auto", "simd", "diffrax")
 DTYPES = ("float64", "float32")
 TIGHTEST_RTOL = 1e-14
@@ -48,7 +48,7 @@ class Options:
         if self.threads is not None:
             object.__setattr__(self, "threads", whole_number("threads", self.threads))
         for kind, choice, known in (
-            ("solver", self.solver, SOLVERS),
+            ("solver", self.solver, ("auto", *METHODS)),
             ("backend", self.backend, BACKENDS),
             ("dtype", self.dtype, DTYPES),
         ):

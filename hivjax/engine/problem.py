@@ -9,7 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-Arrays = dict[str, Any]
+from hivjax.model.state_vector import StateVector
+from hivjax.model.types import Number, States
+
+Arrays = dict[str, Any]  # NumPy or JAX arrays, or arrays of nodes, by name
+OfState = Callable[[Number, States, Arrays], States]  # (t, y, inputs)
 
 
 class Status(enum.IntEnum):
@@ -33,20 +37,17 @@ STATUS_TEXT = {
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An initial-value problem as pure JAX functions of `inputs`, a dict of arrays. A state `y` is any pytree."""
+    """An initial-value problem as pure JAX functions of `inputs`, a dict of arrays."""
 
     defaults: Arrays  # one sample's inputs: their shapes, and the point at which a solver is chosen
     shared: frozenset[str]  # the inputs that have no sample axis in a batch
-    start: Callable[[Arrays], Any]  # inputs -> y at the time inputs["initial.time"]
-    rates: Callable[[Any, Any, Arrays], Any]  # (t, y, inputs) -> dy/dt
-    observe: Callable[[Any, Any, Arrays], Arrays]  # (t, y, inputs) -> what is kept
-    jumps: Callable[[Arrays], Any] | None = None  # inputs -> a vector of the times at which rates jump
-    cross: Callable[[Any, Any, Any, Arrays], Any] | None = None  # (t before, t after, y, inputs) -> y after a jump
+    states: StateVector
+    start: Callable[[Arrays], States]  # inputs -> y at the time inputs["initial.time"]
+    rates: OfState
+    observe: OfState  # what is kept
+    jumps: Callable[[Arrays], jax.Array] | None = None  # inputs -> a vector of the times at which rates jump
+    cross: Callable[[Number, Number, States, Arrays], States] | None = None  # (t before, t after, y, inputs) -> y
     compiled: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
-
-    @functools.cached_property
-    def state_count(self) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(self.start, self.defaults)))
 
 
 class Solved(NamedTuple):
@@ -75,7 +76,9 @@ def join_runs(parts: Sequence[Runs], names: Sequence[str], credited: Runs) -> Ru
     return replace(credited, values={name: values[name] for name in names}, status=status)
 
 
-def select_samples(inputs: Mapping[str, np.ndarray], shared: frozenset[str], rows: Any) -> Arrays:
+def select_samples(
+    inputs: Mapping[str, np.ndarray], shared: frozenset[str], rows: np.ndarray | slice | list[int]
+) -> Arrays:
     return {name: value if name in shared else value[rows] for name, value in inputs.items()}
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from hivjax.engine import control
-from hivjax.engine.methods import METHODS
+from hivjax.engine.methods import RODAS5P
 from hivjax.reproduction.matrices import Dense, Matrix
 
 Rates = Callable[[jax.Array], jax.Array]
@@ -67,11 +67,13 @@ def nonlinear_limit(rates: Rates, start: jax.Array, unread: np.ndarray, other_ra
         return settled & (unread | (jnp.abs(limit - u) <= _NEAR_REST * _sizes(u, peak))).all()
 
     def advance(run: _Run) -> _Run:
-        step = METHODS["rosenbrock"](_System(rates), 0.0, run.u, rates(run.u), run.h)
+        step = RODAS5P.step(_System(rates), 0.0, run.u, rates(run.u), run.h)
         scale = _STEP_TOLERANCE * _sizes(jnp.maximum(jnp.abs(run.u), jnp.abs(step.y)), run.peak)
         error = jnp.max(jnp.where(unread, 0.0, step.errors[0] / scale) ** 4)
         accepted = error <= 1
-        h = control.next_proposal(jnp, run.h, run.h, control.SAFETY * error**control.EXPONENT, accepted, False)
+        h = control.next_proposal(
+            jnp, run.h, run.h, control.SAFETY * error ** control.exponent(RODAS5P.order), accepted, False
+        )
         u = jnp.where(accepted, step.y, run.u)
         peak = jnp.maximum(run.peak, jnp.abs(u))
         return stop_gradient(_Run(u, peak, h, run.steps + 1, at_rest(u, peak)))

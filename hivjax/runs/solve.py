@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from hivjax.dynamics import timeless_outputs
 from hivjax.engine.binding import problem_for
 from hivjax.engine.integrate import choose_method
+from hivjax.engine.methods import METHODS, RODAS5P
+from hivjax.engine.methods.method import Method
 from hivjax.engine.options import Options, read_options
 from hivjax.engine.problem import Arrays, Problem
 from hivjax.errors import InputError
@@ -99,10 +101,8 @@ def _integrated(
     base = {**model.parameters, START_TIME: start}
     shared = frozenset(key for key, value in model.parameters.items() if jnp.ndim(value))
     problem = problem_for(model, base | inputs.changes, shared, names)
-    method = options.solver
-    if method == "auto" and is_traced(times):
-        method = "rosenbrock"  # with no span to try, take the method that copes with any
-    elif method == "auto":
+    method = METHODS.get(options.solver, RODAS5P)  # with no span to try, take the method that copes with any
+    if options.solver == "auto" and not is_traced(times):
         usual_start = times[0] if is_traced(start) or jnp.ndim(start) else start
         with jax.core.eval_context():
             method = choose_method(problem, times, options, float(usual_start))
@@ -114,7 +114,7 @@ def _integrated(
     return map_samples(lambda changes: run(times, base | changes, options.rtol, options.atol), inputs)
 
 
-def _differentiable(problem: Problem, method: str, max_steps: int, adjoint: Any) -> Any:
+def _differentiable(problem: Problem, method: Method, max_steps: int, adjoint: Any) -> Any:
     import diffrax
 
     from hivjax.engine.diffrax.run import run_one
@@ -124,6 +124,8 @@ def _differentiable(problem: Problem, method: str, max_steps: int, adjoint: Any)
     def run(times: Any, inputs: Arrays, rtol: Any, atol: Any) -> tuple[Arrays, Any]:
         inputs = untied(problem, {name: jnp.asarray(value, float) for name, value in inputs.items()})
         chosen = diffrax.DirectAdjoint() if adjoint is None else adjoint
-        return run_one(problem, method, Structure(), times, inputs, (rtol, atol, max_steps), chosen, max_steps)[:2]
+        return run_one(
+            problem, method, Structure(), times, inputs, (rtol, atol, jnp.asarray(max_steps)), chosen, max_steps
+        )[:2]
 
     return jax.jit(run)

@@ -12,6 +12,7 @@ import pytest
 import hivjax as hj
 from hivjax.engine.binding import engine_inputs, problem_for
 from hivjax.engine.diffrax.batch import chunk_function, chunk_size
+from hivjax.engine.methods import METHODS
 from hivjax.model.inputs import read_inputs
 
 CHAIN = hj.Model(
@@ -28,7 +29,7 @@ def problem_and_inputs(model):
 @pytest.mark.parametrize("model", [hj.models.get("kaplan"), CHAIN], ids=["scalars", "arrays"])
 def test_the_diffrax_path_lowers_for_cuda(model, method):
     problem, inputs = problem_and_inputs(model)
-    export = jax.export.export(jax.jit(chunk_function(problem, method)), platforms=["cuda"])
+    export = jax.export.export(jax.jit(chunk_function(problem, METHODS[method])), platforms=["cuda"])
     text = export(inputs, np.linspace(0, 1, 200), (1e-6, 1e-9, 1000)).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
 
@@ -38,7 +39,10 @@ def test_chunks_are_sized_for_a_gpus_memory():
 
     def size(memory):
         return chunk_size(
-            problem, "explicit", 1000, SimpleNamespace(platform="gpu", memory_stats=lambda: dict(bytes_limit=memory))
+            problem,
+            METHODS["explicit"],
+            1000,
+            SimpleNamespace(platform="gpu", memory_stats=lambda: dict(bytes_limit=memory)),
         )
 
     assert 1000 < size(16e9) == 8 * size(2e9)

@@ -1,7 +1,6 @@
 """Batches on diffrax: `vmap` over chunks of one fixed size, so that no batch size compiles again."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import diffrax
 import jax
@@ -10,12 +9,14 @@ import numpy as np
 from hivjax.compiler.graph.nodes import Unsupported
 from hivjax.compiler.llvm.machine import COMPILING
 from hivjax.engine.chunks import map_chunks
-from hivjax.engine.diffrax.run import run_one
+from hivjax.engine.diffrax.run import Tolerances, run_one
 from hivjax.engine.diffrax.solver import Structure
+from hivjax.engine.methods.method import Method
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Arrays, Problem, Solved
-from hivjax.engine.simd.equations import equations_of, remembered
+from hivjax.engine.simd.equations import Equations, remembered
 from hivjax.errors import InputError
+from hivjax.model.types import States
 
 # Up to this many states are kept as separate scalars. More take XLA too long to compile.
 SCALAR_STATES = 12
@@ -27,7 +28,7 @@ _MOST_PER_DEVICE_CHUNK = 65536
 
 def run_batch(
     problem: Problem,
-    method: str,
+    method: Method,
     times: np.ndarray,
     inputs: Mapping[str, np.ndarray],
     options: Options,
@@ -39,7 +40,7 @@ def run_batch(
         function = remembered(problem.compiled, ("diffrax", method), lambda: jax.jit(chunk_function(problem, method)))
     tolerances = float(options.rtol), float(options.atol), options.max_steps
 
-    def run(chunk: Arrays) -> Any:
+    def run(chunk: Arrays) -> tuple:
         with jax.enable_x64(options.dtype == "float64"):
             return function(chunk, times, tolerances)
 
@@ -48,33 +49,33 @@ def run_batch(
     return Solved({name: value.astype(float, copy=False) for name, value in values.items()}, status, steps)
 
 
-def chunk_function(problem: Problem, method: str) -> Callable[..., Any]:
+def chunk_function(problem: Problem, method: Method) -> Callable[..., tuple]:
     """(inputs, times, tolerances) -> (values, status, steps) for the samples of one chunk."""
     structure = _structure(problem, method)
 
-    def run(inputs: Arrays, times: Any, tolerances: Any) -> Any:
+    def run(inputs: Arrays, times: jax.Array, tolerances: Tolerances) -> tuple[States, jax.Array, jax.Array]:
         return run_one(problem, method, structure, times, inputs, tolerances, diffrax.ForwardMode(), None)
 
     return jax.vmap(run, ({name: None if name in problem.shared else 0 for name in problem.defaults}, None, None))
 
 
-def _structure(problem: Problem, method: str) -> Structure:
-    size = problem.state_count
+def _structure(problem: Problem, method: Method) -> Structure:
+    size = problem.states.size
     try:
-        equations = equations_of(problem)
+        equations = Equations(problem)
     except Unsupported:
         return (
             Structure(tuple(range(size)), tuple(np.ndindex(size, size))) if size <= SCALAR_STATES // 2 else Structure()
         )
     if size > SCALAR_STATES:
         return Structure(tuple(equations.needed) if len(equations.needed) < size else None)
-    return Structure(tuple(equations.needed), tuple(equations.pattern) if method == "rosenbrock" else ())
+    return Structure(tuple(equations.needed), tuple(equations.pattern) if method.solves else ())
 
 
-def chunk_size(problem: Problem, method: str, time_count: int, device: Any) -> int:
+def chunk_size(problem: Problem, method: Method, time_count: int, device: jax.Device) -> int:
     """On a CPU a chunk stays in the cache, and a hard sample holds up only its own. Elsewhere it fills the device."""
-    size = problem.state_count
-    numbers = size * size if method == "rosenbrock" and size > SCALAR_STATES else 8 * size
+    size = problem.states.size
+    numbers = size * size if method.solves and size > SCALAR_STATES else 8 * size
     if device.platform == "cpu":
         return int(np.clip(2 ** int(np.log2(_CACHED_NUMBERS / numbers)), 1, 256))
     outputs = jax.eval_shape(lambda inputs: problem.observe(0.0, problem.start(inputs), inputs), problem.defaults)

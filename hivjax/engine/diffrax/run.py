@@ -1,59 +1,48 @@
 """One run on diffrax, as a function that JAX can compile, map and differentiate."""
 
-import itertools
-from typing import Any
-
 import diffrax
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import stop_gradient
 
 from hivjax.engine import control
-from hivjax.engine.diffrax.solver import Controller, Progress, Run, Solver, Structure
-from hivjax.engine.methods import Vector
+from hivjax.engine.diffrax.solver import Controller, Progress, Run, State, Stepper, Structure
+from hivjax.engine.methods.method import Method, Vector
 from hivjax.engine.problem import Arrays, Problem, Status
+from hivjax.model.types import States
 from hivjax.model.values import START_TIME
 
 # Each step looks at every output time of its solve, so a long grid is split over several solves.
 _TIMES_PER_SOLVE = 128
 
+Tolerances = tuple[jax.Array, jax.Array, jax.Array]  # rtol, atol and max_steps
+
 
 def run_one(
     problem: Problem,
-    method: str,
+    method: Method,
     structure: Structure,
-    times: Any,
+    times: jax.Array,
     inputs: Arrays,
-    tolerances: tuple[Any, Any, Any],
+    tolerances: Tolerances,
     adjoint: diffrax.AbstractAdjoint,
     loop_bound: int | None,
-) -> tuple[Arrays, Any, Any]:
-    """Values as [time, ...], the status and the number of steps. `tolerances` are rtol, atol and max_steps."""
-    start, as_scalars = problem.start(inputs), structure.pattern is not None
-    leaves, tree = jax.tree.flatten(start)
-    edges = np.cumsum([0, *(leaf.size for leaf in leaves)])
+) -> tuple[States, jax.Array, jax.Array]:
+    """Values as [time, ...], the status and the number of steps."""
+    start, layout = problem.start(inputs), problem.states
 
-    def flat(state: Any) -> Any:
-        parts = jax.tree.leaves(state)
-        if as_scalars:
-            return Vector(item for part in parts for item in (part.ravel() if part.ndim else [part]))
-        return jnp.concatenate([part.ravel() for part in parts])
+    def flat(state: States) -> State:
+        return layout.join(state) if structure.pattern is None else Vector(layout.scalars(state))
 
-    def named(y: Any) -> Any:
-        pieces = [(y.items if as_scalars else y)[low:high] for low, high in itertools.pairwise(edges)]
-        arrays = (
-            jnp.stack(piece) if as_scalars and leaf.ndim else piece for piece, leaf in zip(pieces, leaves, strict=True)
-        )
-        shaped = (item.reshape(leaf.shape) if leaf.ndim else item[0] for item, leaf in zip(arrays, leaves, strict=True))
-        return jax.tree.unflatten(tree, shaped)
+    def named(y: State) -> States:
+        return layout.from_scalars(y.items) if isinstance(y, Vector) else layout.split(y)
 
-    def cross(before: Any, after: Any, y: Any, run: Run) -> Any:
+    def cross(before: jax.Array, after: jax.Array, y: State, run: Run) -> State:
         assert problem.cross is not None
         return flat(problem.cross(before, after, named(y), run.inputs))
 
     term = diffrax.ODETerm(lambda t, y, run: flat(problem.rates(t, named(y), run.inputs)))
-    solver = Solver(method, structure, cross if problem.cross else None)
+    solver = Stepper(method, structure, cross if problem.cross else None)
     t0, y0 = inputs[START_TIME], flat(start)
     end, gap = stop_gradient(control.interval(jnp, t0, times[-1]))
     jumps = problem.jumps(inputs) if problem.jumps else jnp.zeros(0, t0.dtype)
@@ -61,13 +50,15 @@ def run_one(
     atol = jax.tree.map(lambda part: control.absolute_tolerance(jnp, part, rtol, atol), stop_gradient(y0))
     run = Run(inputs, times, jumps, gap if jumps.size else jnp.zeros_like(gap), end, rtol, atol, max_steps)
     t = t0 + run.gap
-    size, slope = (sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(part)) for part in (y0, term.vf(t, y0, run)))
+    size, slope = (
+        jnp.asarray(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(part))) for part in (y0, term.vf(t, y0, run))
+    )
     status = jnp.where(t0 <= times[0], control.RUNNING, float(Status.NOT_RUN)).astype(t.dtype)
     progress = Progress(
         t, stop_gradient(control.first_step(jnp, size, slope, t, end)), jnp.array(0), status, jnp.array(False)
     )
 
-    def solve(carry: tuple[Any, Progress], block: Any) -> tuple[tuple[Any, Progress], Any]:
+    def solve(carry: tuple[State, Progress], block: jax.Array) -> tuple[tuple[State, Progress], State]:
         y, progress = carry
         going = (progress.status == control.RUNNING) & (block[-1] > progress.t)
         solution = diffrax.diffeqsolve(
@@ -79,7 +70,7 @@ def run_one(
             y,
             run._replace(times=block),
             saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
-            stepsize_controller=Controller(progress),
+            stepsize_controller=Controller(progress, method.order),
             adjoint=adjoint,
             max_steps=loop_bound,
             throw=False,
@@ -95,8 +86,8 @@ def run_one(
         (_, progress), traces = jax.lax.scan(solve, (y0, progress), blocks)
         trace = jax.tree.map(lambda part: jnp.concatenate(part, axis=-1)[..., : len(times)], traces)
 
-    def observe(time: Any, needed: Any) -> Arrays:
-        return problem.observe(time, named(_with_zeros(needed, structure, edges[-1], time)), inputs)
+    def observe(time: jax.Array, needed: State) -> Arrays:
+        return problem.observe(time, named(_with_zeros(needed, structure, layout.size, time)), inputs)
 
     # A run of no length takes no step, so it is still running, and fine if its start is.
     unmoved = jnp.where(jnp.isnan(progress.proposal), Status.NOT_FINITE, Status.SUCCESS)
@@ -105,7 +96,7 @@ def run_one(
     return {name: jnp.where(status == 0, value, jnp.nan) for name, value in values.items()}, status, progress.steps
 
 
-def _with_zeros(needed: Any, structure: Structure, size: int, like: Any) -> Any:
+def _with_zeros(needed: State, structure: Structure, size: int, like: jax.Array) -> State:
     """A whole state vector from the elements that the outputs read."""
     if structure.needed is None:
         return needed

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from hivjax.compiler.graph.nodes import Unsupported
 from hivjax.engine.problem import Arrays, Problem
-from hivjax.engine.simd.equations import remembered
+from hivjax.engine.simd.equations import layout_of, remembered
+from hivjax.model.types import Number
 from hivjax.model.values import START_TIME
 
 PROBE_COUNT = 8
@@ -28,7 +28,7 @@ class Probes(NamedTuple):
     observed: np.ndarray
 
 
-def probe_inputs(defaults: Mapping[str, Any], shared: frozenset[str]) -> Arrays:
+def probe_inputs(defaults: Mapping[str, Number], shared: frozenset[str]) -> Arrays:
     """The defaults, then points near them."""
     random, inputs = np.random.default_rng(0), {}
     for name in sorted(defaults):
@@ -61,15 +61,15 @@ def require_agreement(what: str, found: np.ndarray, expected: np.ndarray, scale:
 
 def _probe(problem: Problem, times: np.ndarray) -> Probes:
     inputs, random = probe_inputs(problem.defaults, problem.shared), np.random.default_rng(1)
-    t = random.uniform(times[0], times[-1], PROBE_COUNT)
+    t, layout = random.uniform(times[0], times[-1], PROBE_COUNT), problem.states
     inputs[START_TIME] = np.full(PROBE_COUNT, times[0])
 
     def evaluate(inputs: Arrays, t: jax.Array, phase: jax.Array) -> tuple[jax.Array, ...]:
-        start, unravel = ravel_pytree(problem.start(inputs))
+        start = layout.join(problem.start(inputs))
         scatter = (phase * jnp.arange(1, start.size + 1)) % 1.0
         y = start * (0.5 + 0.3 * scatter) + (0.1 * jnp.abs(start).mean() + 1e-3) * scatter
-        results = problem.rates(t, unravel(y), inputs), problem.observe(t, unravel(y), inputs)
-        return y, start, *(ravel_pytree(result)[0] for result in results)
+        rates, observed = problem.rates(t, layout.split(y), inputs), problem.observe(t, layout.split(y), inputs)
+        return y, start, layout.join(rates), layout_of(observed).join(observed)
 
     answers = run_once(evaluate, problem.shared, inputs, t, random.uniform(0.1, 0.9, PROBE_COUNT))
     varied = [inputs[name].reshape(PROBE_COUNT, -1) for name in sorted(inputs) if name not in problem.shared]

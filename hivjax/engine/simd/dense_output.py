@@ -5,7 +5,7 @@ A lane's `trace` holds the needed states at the output times, one row of `pitch`
 """
 
 from hivjax.compiler.llvm.writer import Memory, Writer
-from hivjax.engine.methods import DEGREE, interpolate
+from hivjax.engine.methods.method import interpolate
 from hivjax.engine.simd.workspace import Workspace
 
 _STATES_WITHOUT_A_BRANCH = 4
@@ -19,10 +19,10 @@ def write_record(workspace: Workspace) -> None:
     theta = (time - w.began) * w.inverse_h
     if w.equations.jumps:
         theta = graph.maximum(theta, 0.0)  # the run starts a gap after its first output time
-    start, *dense = (graph.leaf("dense", k) for k in range(DEGREE + 1))
+    start, *dense = (graph.leaf("dense", k) for k in range(w.dense_terms))
 
     def write_state(writer: Writer, index: int | str, lane: str, trace: str) -> None:
-        coefficients = writer.offset(w.address(writer, w.dense[0], lane), index, (DEGREE + 1) * lanes)
+        coefficients = writer.offset(w.address(writer, w.dense[0], lane), index, w.dense_terms * lanes)
         writer.memory["dense"] = Memory(coefficients, lanes, uniform=True)
         writer.memory["trace"] = Memory(writer.offset(trace, index, "%pitch"), 0)
         writer.assign([(graph.leaf("trace", 0), interpolate(start, dense, theta))])

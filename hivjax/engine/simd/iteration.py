@@ -20,8 +20,9 @@ from hivjax.compiler.llvm.machine import (
 )
 from hivjax.compiler.llvm.vector_math import expand
 from hivjax.compiler.llvm.writer import Memory, Module
-from hivjax.engine.simd.equations import flatten, unflatten
+from hivjax.engine.simd.equations import flatten
 from hivjax.engine.simd.mapping import padded_rows, require_short
+from hivjax.model.state_vector import StateVector
 
 
 def _compared(operation: Any) -> Any:
@@ -74,8 +75,8 @@ class Loop:
         held = [graph.where(going, new, old) for new, old in zip(flatten(following), leaves, strict=True)]
         first, held = substitute(flatten(first), {}, expand), substitute(held, {}, expand)
         require_short([*first, *held])
-        self.shapes = {name: state[name].shape[:-1] for name in sorted(kept or state)}
-        results = flatten({name: state[name] for name in self.shapes})
+        self.outputs = StateVector({name: state[name].shape[:-1] for name in sorted(kept or state)})
+        results = flatten(state, self.outputs)
         self.shared, self.width, self.rows, self.leaves = shared, width, len(results), len(leaves)
         pointers = "ptr noalias %input, ptr noalias %shared, ptr noalias %state"
         memory = dict(
@@ -113,4 +114,4 @@ class Loop:
         columns, out = column_table(inputs, self.shared), padded_rows(self.rows, size, self.width)
         work = aligned(len(columns), self.width), shared_vector(inputs, self.shared), aligned(self.leaves, self.width)
         self.code.call("run", *work, out, columns, out.shape[1], size)
-        return unflatten(out[:, :size], self.shapes)
+        return self.outputs.split(out[:, :size].T)

@@ -2,16 +2,16 @@
 
 import threading
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
 from hivjax.compiler.llvm.machine import COMPILING, aligned, column_table, compile_module, shared_vector, vector_width
+from hivjax.engine.methods.method import Method
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Problem, Solved, count_samples
 from hivjax.engine.simd import dense_output, driver, lanes
 from hivjax.engine.simd.agreement import Probes, probes_of, require_agreement
-from hivjax.engine.simd.equations import equations_of, remembered, unflatten
+from hivjax.engine.simd.equations import Equations, remembered
 from hivjax.engine.simd.linear_solve import Linearisation
 from hivjax.engine.simd.steppers import Looped, Unrolled
 from hivjax.engine.simd.straight_line import write_at_point
@@ -25,15 +25,15 @@ _BRIEF_OPERATIONS = 1e9  # a fraction of a second, for which Ctrl-C can wait
 
 
 class Kernel:
-    def __init__(self, problem: Problem, solver: str, width: int, times: np.ndarray) -> None:
-        self.problem, self.equations, self.width = problem, equations_of(problem), width
+    def __init__(self, problem: Problem, method: Method, width: int, times: np.ndarray) -> None:
+        self.problem, self.equations, self.width = problem, Equations(problem), width
         inputs = sum(np.size(value) for name, value in problem.defaults.items() if name not in problem.shared)
-        w = self.workspace = Workspace(self.equations, inputs, width, solver)
-        linearisation = Linearisation(w) if solver == "rosenbrock" else None
-        operations = self.operations = _operations_per_step(w, linearisation)
+        w = self.workspace = Workspace(self.equations, inputs, width, method)
+        linearisation = Linearisation(w) if method.solves else None
+        operations = self.operations = _operations_per_step(w, method, linearisation)
         write_at_point(w, "rates", w.rates)
         lanes.write_begin(w)
-        lanes.write_step(w, solver, Unrolled if operations <= UNROLLED_OPERATIONS else Looped, linearisation)
+        lanes.write_step(w, method, Unrolled if operations <= UNROLLED_OPERATIONS else Looped, linearisation)
         if self.equations.jumps:
             lanes.write_cross(w)
         dense_output.write_record(w)
@@ -56,7 +56,7 @@ class Kernel:
             np.zeros(16, np.int64),
         )
 
-        def job() -> tuple[Any, ...]:
+        def job() -> tuple:
             lanes, staged = aligned(w.size, w.lane_count), aligned(w.size, w.lane_count)
             traces, cursors = aligned(w.lane_count, len(self.equations.needed), len(padded)), aligned(w.lane_count)
             memory = (staged, columns, padded, traces, cursors, out, outcomes, signals)
@@ -71,11 +71,9 @@ class Kernel:
         status = outcomes[:, 0].astype(np.int8)
         if status.any():
             out[:, status != 0] = np.nan
-        return Solved(unflatten(out, self.equations.observed_shapes), status, outcomes[:, 1])
+        return Solved(self.equations.outputs.split(np.moveaxis(out, 0, -1)), status, outcomes[:, 1])
 
-    def _run_threads(
-        self, jobs: list[tuple[Any, ...]], signals: np.ndarray, size: int, advance: Callable[[float], None]
-    ) -> None:
+    def _run_threads(self, jobs: list[tuple], signals: np.ndarray, size: int, advance: Callable[[float], None]) -> None:
         """A long job gets a thread even when it is the only one, so that this one stays free to hear Ctrl-C."""
         threads, reported = [threading.Thread(target=self.code.call, args=job, daemon=True) for job in jobs], 0
         try:
@@ -93,7 +91,7 @@ class Kernel:
                 thread.join()  # they read the caller's arrays
             raise
 
-    def _padded(self, times: Any) -> np.ndarray:
+    def _padded(self, times: np.ndarray | list[float]) -> np.ndarray:
         """Whole vectors can be read from any position, and infinity marks the end."""
         return np.concatenate([times, np.full(self.width + -len(times) % self.width, np.inf)])
 
@@ -117,15 +115,14 @@ class Kernel:
         require_agreement("outputs", observed, probes.observed[rows], probes.y)
 
 
-def kernel_for(problem: Problem, solver: str, times: np.ndarray) -> Kernel:
+def kernel_for(problem: Problem, method: Method, times: np.ndarray) -> Kernel:
     """Raises Unsupported if the problem cannot be compiled. `times` only places the points at which it is checked."""
     width = vector_width()
     with COMPILING:
-        return remembered(problem.compiled, ("kernel", solver, width), lambda: Kernel(problem, solver, width, times))
+        return remembered(problem.compiled, ("kernel", method, width), lambda: Kernel(problem, method, width, times))
 
 
-def _operations_per_step(workspace: Workspace, linearisation: Linearisation | None) -> int:
+def _operations_per_step(workspace: Workspace, method: Method, linearisation: Linearisation | None) -> int:
     states, rates = len(workspace.y), count_operations(workspace.rewritten(workspace.rates))
-    if linearisation is None:
-        return 6 * rates + 45 * states
-    return 10 * rates + 80 * states + 9 * len(linearisation.plan.solve) + linearisation.factor_length
+    algebra = method.solves * len(linearisation.plan.solve) + linearisation.factor_length if linearisation else 0
+    return method.evaluations * (rates + 8 * states) + algebra

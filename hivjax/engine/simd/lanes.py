@@ -1,11 +1,13 @@
 """The functions of a kernel that act on all lanes at once: starting samples, stepping, crossing jumps."""
 
+import functools
+from types import SimpleNamespace
 from typing import Any
 
 from hivjax.compiler.graph.nodes import Level, Node, substitute
 from hivjax.compiler.llvm.vector_math import expand, rough_power, rough_reciprocal
 from hivjax.engine import control
-from hivjax.engine.methods import METHODS
+from hivjax.engine.methods.method import Method
 from hivjax.engine.simd.linear_solve import Linearisation
 from hivjax.engine.simd.steppers import Looped, Stores, Unrolled
 from hivjax.engine.simd.straight_line import call_at_point
@@ -44,17 +46,17 @@ def _first_step(w: Workspace, loops: Looped) -> Node:
 
 
 def write_step(
-    workspace: Workspace, solver: str, layout: type[Unrolled | Looped], linearisation: Linearisation | None
+    workspace: Workspace, method: Method, layout: type[Unrolled | Looped], linearisation: Linearisation | None
 ) -> None:
     """`step` tries one step in every lane, and returns the lanes that have stopped, as bits."""
     w, graph, has_jumps = workspace, workspace.graph, bool(workspace.equations.jumps)
     with w.function("step") as writer:
-        system: Any = layout(w, writer, linearisation)
+        system: Any = layout(w, writer)
         y, slope = system.vector(w.y), system.vector(w.slope)
         stop = graph.minimum(w.jump, w.end) if has_jumps else w.end
         t = control.step_end(graph, w.t, w.proposal, stop)
-        h = t - w.t
-        step = METHODS[solver](system, w.t, y, slope, h)
+        h, linearise = t - w.t, linearisation and functools.partial(linearisation.at_start, system)
+        step = method.step(SimpleNamespace(rates=system.rates, linearise=linearise), w.t, y, slope, h)
 
         def error_term(atol: Node, before: Node, after: Node, *errors: Node) -> Node:
             tolerance = graph.maximum(abs(before), abs(after)) * w.rtol + atol
@@ -63,7 +65,8 @@ def write_step(
         total = system.total(system.each(error_term, system.vector(w.state_atol), y, step.y, *step.errors))
         limit = control.error_limit(len(w.y))
         accepted, finite, landed = (total <= limit) & step.sound, total < float("inf"), t >= stop
-        power = rough_power(total, control.EXPONENT, control.SAFETY * limit**-control.EXPONENT)
+        exponent = control.exponent(method.order)
+        power = rough_power(total, exponent, control.SAFETY * limit**-exponent)
         proposal = control.next_proposal(graph, h, w.proposal, graph.where(step.sound, power, 0.0), accepted, landed)
         reach = graph.where(accepted, t + w.gap * 3.0, float("-inf"))
         now, steps = graph.where(accepted, t, w.t), w.steps + 1.0

@@ -1,15 +1,14 @@
-"""The linear algebra of an implicit step that is too large to unroll."""
+"""The linear algebra of an implicit step."""
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hivjax.compiler.graph.arithmetic import as_number
 from hivjax.compiler.graph.derivative import jacobian
 from hivjax.compiler.graph.nodes import Node
-from hivjax.compiler.llvm.writer import Memory, Writer
+from hivjax.compiler.llvm.writer import Integer, Memory, Writer
 from hivjax.engine.elimination import (
     SMALLEST_PIVOT,
     ZERO,
@@ -19,16 +18,15 @@ from hivjax.engine.elimination import (
     factorise,
     plan_elimination,
 )
+from hivjax.engine.methods.method import Vector
+from hivjax.engine.simd.steppers import Looped, Unrolled
 from hivjax.engine.simd.straight_line import call_at_point, write_at_point
 from hivjax.engine.simd.workspace import Workspace
-
-if TYPE_CHECKING:
-    from hivjax.engine.simd.steppers import Looped
 
 # A longer elimination would take seconds to compile, so it is read from a table as it runs.
 COMPILED_INSTRUCTIONS = 12_000
 
-Linearised = tuple[Callable[[Node], Node], Node | None, Node]  # as `System.linearise` returns
+Linearised = tuple[Callable, Node | Vector | None, Node]  # as `System.linearise` returns
 
 
 class Linearisation:
@@ -43,12 +41,16 @@ class Linearisation:
         self.plan = plan_elimination(self.jacobian, len(equations.y))
         self.factor_length = sum(len(instructions) for _, instructions in self.plan.pivots)
 
-    def in_loops(self, loops: "Looped", shift: Node) -> Linearised:
-        """Factorise at the start of the step."""
-        short = self.factor_length + len(self.plan.solve) <= COMPILED_INSTRUCTIONS
-        return (self._compiled if short else self._interpreted)(loops, shift)
+    def at_start(self, layout: Unrolled | Looped, t: Node, y: Node | Vector, shift: Node) -> Linearised:
+        """`System.linearise`, which a method may call only at the start of its step."""
+        if isinstance(layout, Looped):
+            short = self.factor_length + len(self.plan.solve) <= COMPILED_INSTRUCTIONS
+            return (self._compiled if short else self._interpreted)(layout, shift)
+        at = functools.partial(layout.workspace.rewritten, t=t, y=layout.workspace.y)
+        solve, sound = factorise(self.plan, dict(zip(self.jacobian, at(self.jacobian.values()), strict=True)), shift)
+        return lambda right: Vector(solve(right.items)), Vector(at(self.time_slope)) if self.time_slope else None, sound
 
-    def _compiled(self, loops: "Looped", shift: Node) -> Linearised:
+    def _compiled(self, loops: Looped, shift: Node) -> Linearised:
         w, (shift_slot,) = loops.workspace, loops.workspace.take(1)
         factors, sound = factorise(self.plan, self.jacobian, shift_slot)
         results = [*factors.values.values(), *self.time_slope, as_number(sound)]
@@ -60,7 +62,7 @@ class Linearisation:
         time_slope = loops.vector(slots[len(factors.values) :]) if self.time_slope else None
         return functools.partial(loops.call, "solve", w.t), time_slope, slots[-1] > 0.0
 
-    def _interpreted(self, loops: "Looped", shift: Node) -> Linearised:
+    def _interpreted(self, loops: Looped, shift: Node) -> Linearised:
         w, writer, plan = loops.workspace, loops.writer, self.plan
         count = plan.size + len(plan.registers)
         _zero, *registers = w.take(1 + count + len(self.time_slope))  # register ZERO is never written
@@ -105,7 +107,7 @@ def _program(w: Workspace, writer: Writer, instructions: list[Instruction]) -> s
     return w.table(writer, np.array(instructions) * w.lane_count)
 
 
-def _interpret(w: Workspace, writer: Writer, program: str, start: Any, stop: Any, base: str) -> None:
+def _interpret(w: Workspace, writer: Writer, program: str, start: Integer, stop: Integer, base: str) -> None:
     names = ("target", "source", "first", "second")
     target, source, first, second = (w.graph.leaf(name, 0) for name in names)
     with writer.loop(stop, start) as index:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping
 
-import jax
 import numpy as np
 
 from hivjax.compiler.graph.nodes import Graph, Node, Unsupported, substitute
@@ -12,7 +11,7 @@ from hivjax.compiler.llvm.vector_math import expand
 from hivjax.compiler.llvm.writer import Memory, Module
 from hivjax.engine.problem import Arrays, count_samples
 from hivjax.engine.simd.agreement import probe_inputs, require_agreement, run_once
-from hivjax.engine.simd.equations import flatten, input_nodes, unflatten
+from hivjax.engine.simd.equations import flatten, input_nodes, layout_of
 from hivjax.engine.simd.workspace import count_operations
 
 _MAX_OPERATIONS = 20_000  # LLVM needs seconds for a longer function
@@ -27,7 +26,7 @@ class MapKernel:
         results = unroll(graph, function, input_nodes(graph, defaults, shared))
         values = substitute(flatten(results), {}, expand)
         require_short(values)
-        self.shapes = {name: nodes.shape for name, nodes in results.items()}
+        self.outputs = layout_of(results)
         self.shared, self.width, self.rows = shared, width, len(values)
         inputs = sum(np.size(value) for name, value in defaults.items() if name not in shared)
         with module.function(
@@ -44,9 +43,10 @@ class MapKernel:
         self.code = compile_module(str(module))
 
         probes = probe_inputs(defaults, shared)
-        expected, scale = run_once(function, shared, probes), np.concatenate(list(map(np.ravel, probes.values())))
+        expected = run_once(function, shared, probes)
+        scale = np.concatenate([np.ravel(part) for part in (*probes.values(), *expected.values())])
         for name, found in self.run(probes).items():
-            require_agreement(repr(name), found, expected[name].astype(float), np.append(scale, _flat(expected)))
+            require_agreement(repr(name), found, expected[name].astype(float), scale)
 
     def run(self, inputs: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         size, columns, block = (
@@ -58,7 +58,7 @@ class MapKernel:
         memory = (aligned(len(columns), self.width), shared_vector(inputs, self.shared), out, columns)
         for start in range(0, size, block):
             self.code.call("run", *memory, out.shape[1], start, min(start + block, size))
-        return unflatten(out[:, :size], self.shapes)
+        return self.outputs.split(out[:, :size].T)
 
 
 def require_short(nodes: Iterable[Node]) -> None:
@@ -69,7 +69,3 @@ def require_short(nodes: Iterable[Node]) -> None:
 def padded_rows(rows: int, size: int, width: int) -> np.ndarray:
     """Room for whole vectors. A spare one keeps rows from lying a power of two apart, where they share cache sets."""
     return np.empty((rows, size + -size % width + width))
-
-
-def _flat(tree: Arrays) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])

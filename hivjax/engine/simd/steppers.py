@@ -5,9 +5,7 @@ from collections.abc import Callable, Sequence
 
 from hivjax.compiler.graph.nodes import Level, Node, substitute, walk
 from hivjax.compiler.llvm.writer import Memory, Writer
-from hivjax.engine.elimination import factorise
-from hivjax.engine.methods import DEGREE, Vector
-from hivjax.engine.simd.linear_solve import Linearisation, Linearised
+from hivjax.engine.methods.method import Vector
 from hivjax.engine.simd.straight_line import call_at_point
 from hivjax.engine.simd.workspace import Workspace
 
@@ -19,8 +17,12 @@ _ELEMENTS_PER_TURN = 2
 class Unrolled:
     """A state vector is a `Vector` of nodes, and the whole step is one piece of straight-line code."""
 
-    def __init__(self, workspace: Workspace, writer: Writer, linearisation: Linearisation | None = None) -> None:
-        self.workspace, self.writer, self.linearisation = workspace, writer, linearisation
+    def __init__(
+        self,
+        workspace: Workspace,
+        writer: Writer,
+    ) -> None:
+        self.workspace, self.writer = workspace, writer
         writer.reread = {*workspace.hoisted.values(), *workspace.y, *workspace.slope}
 
     def vector(self, slots: Sequence[Node]) -> Vector:
@@ -34,14 +36,6 @@ class Unrolled:
 
     def rates(self, t: Node, y: Vector) -> Vector:
         return Vector(self.workspace.rewritten(self.workspace.rates, t, y.items))
-
-    def linearise(self, t: Node, y: Vector, shift: Node) -> tuple[Callable[[Vector], Vector], Vector | None, Node]:
-        linear, at = self.linearisation, functools.partial(self.workspace.rewritten, t=t, y=y.items)
-        assert linear is not None
-        entries = dict(zip(linear.jacobian, at(linear.jacobian.values()), strict=True))
-        solve, sound = factorise(linear.plan, entries, shift)
-        time_slope = Vector(at(linear.time_slope)) if linear.time_slope else None
-        return lambda right: Vector(solve(right.items)), time_slope, sound
 
     def commit(
         self,
@@ -59,8 +53,12 @@ class Unrolled:
 class Looped:
     """A state vector is one node that stands for each element in turn, and becomes a loop when it is stored."""
 
-    def __init__(self, workspace: Workspace, writer: Writer, linearisation: Linearisation | None = None) -> None:
-        self.workspace, self.writer, self.linearisation = workspace, writer, linearisation
+    def __init__(
+        self,
+        workspace: Workspace,
+        writer: Writer,
+    ) -> None:
+        self.workspace, self.writer = workspace, writer
         self.graph, self.size = workspace.graph, len(workspace.y)
         self._in_spare: dict[Node, Node] = {}  # the vector that the spare slots hold, to read and not compute again
 
@@ -93,10 +91,6 @@ class Looped:
         call_at_point(workspace, self.writer, name, time, workspace.spare[0], out[0])
         return self.vector(out)
 
-    def linearise(self, t: Node, y: Node, shift: Node) -> Linearised:
-        assert self.linearisation is not None and y is self.vector(self.workspace.y) and t is self.workspace.t
-        return self.linearisation.in_loops(self, shift)
-
     def commit(
         self, dense: Sequence[Node], vectors: list[tuple[list[Node], Node]], scalars: Stores, also: Sequence[Node] = ()
     ) -> None:
@@ -110,7 +104,7 @@ class Looped:
                 writer.memory["element"] = Memory(
                     writer.offset("%lanes", writer.load(table, position, "i32"), lanes), lanes
                 )
-                writer.memory["dense"] = Memory(writer.offset(first, position, (DEGREE + 1) * lanes), lanes)
+                writer.memory["dense"] = Memory(writer.offset(first, position, workspace.dense_terms * lanes), lanes)
                 writer.assign(stores)
         if vectors:
             self.for_each([(self.vector(slots), vector) for slots, vector in vectors])

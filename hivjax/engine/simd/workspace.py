@@ -9,7 +9,7 @@ from hivjax.compiler.graph.like_terms import collect_like_terms
 from hivjax.compiler.graph.nodes import Level, Node, substitute, walk
 from hivjax.compiler.llvm.vector_math import expand
 from hivjax.compiler.llvm.writer import Memory, Module, Writer
-from hivjax.engine.methods import DEGREE
+from hivjax.engine.methods.method import Method
 from hivjax.engine.simd.equations import Equations
 
 # Every function of a kernel starts with these. `settings` holds rtol, atol, max_steps and the last time.
@@ -23,14 +23,14 @@ def common(lanes: str = "%lanes") -> str:
 class Workspace:
     """A row of slots, each holding one number per lane. A slot is a leaf of the memory `lanes`."""
 
-    def __init__(self, equations: Equations, input_count: int, lane_count: int, method: str) -> None:
+    def __init__(self, equations: Equations, input_count: int, lane_count: int, method: Method) -> None:
         self.equations, self.graph, self.module = equations, equations.graph, Module()
-        self.size, self.lane_count = 0, lane_count
+        self.size, self.lane_count, self.dense_terms = 0, lane_count, method.dense_degree + 1
         self._tables: list[np.ndarray] = []
         self.rtol, self.atol, self.max_steps, self.last_time = (self.graph.leaf("settings", i) for i in range(4))
 
         rates = substitute(equations.rates, {}, _multiply_by_reciprocals)
-        if method == "explicit":
+        if not method.solves:
             rates = collect_like_terms(rates)
         kept = [*rates, *equations.observed, *equations.jumps, *equations.crossed]
         # A new sample brings the slots up to `carried` with it.
@@ -43,7 +43,7 @@ class Workspace:
         self.rates = self.rewritten(rates, expanded=False)
         # What the last step leaves for its dense output, which covers the times from `began` to `reach`.
         self.status, self.began, self.inverse_h, self.reach = self.take(4)
-        self.dense = self.take((DEGREE + 1) * len(equations.needed))
+        self.dense = self.take(self.dense_terms * len(equations.needed))
         self.spare = self.take(len(equations.y))
         self.inputs = self.take(input_count)
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.engine.evaluate import BatchFunction
-from hivjax.engine.options import SOLVERS, TIGHTEST_RTOL, Options, read_options
+from hivjax.engine.methods import METHODS
+from hivjax.engine.options import TIGHTEST_RTOL, Options, read_options
 from hivjax.engine.problem import Arrays, Runs, Status
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, unknown_name
@@ -130,7 +131,7 @@ def tighter(runner: Runner, solver: str) -> Runner:
         rtol=max(runner.options.rtol / _TIGHTER, TIGHTEST_RTOL),
         atol=runner.options.atol / _TIGHTER,
         max_steps=min(runner.options.max_steps * 4, 2**62),
-        solver=solver if solver in SOLVERS else runner.options.solver,
+        solver=solver if solver in METHODS else runner.options.solver,
     )
     return Runner(runner.model, runner.times if runner.timed else None, None, runner.outputs, options)
 

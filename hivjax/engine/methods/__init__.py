@@ -1,0 +1,6 @@
+"""The methods that `solver=` can name."""
+
+from hivjax.engine.methods.rodas5p import RODAS5P
+from hivjax.engine.methods.tsit5 import TSIT5
+
+METHODS = {method.name: method for method in (TSIT5, RODAS5P)}
