@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from hivjax.calibration.clock import Clock, read_date
-from hivjax.calibration.levenberg_marquardt import Descent
+from hivjax.calibration.levenberg_marquardt import Minima
 from hivjax.calibration.objective import Objective
 from hivjax.calibration.uncertainty import bands, posterior
 from hivjax.calibration.uncertainty.fisher_information import FlatDirection, flat_directions
@@ -40,9 +40,7 @@ class Fit:
         attrs: the version, seed and solver settings.
     """
 
-    def __init__(
-        self, objective: Objective, clock: Clock | None, starts: np.ndarray, found: Descent, seed: int
-    ) -> None:
+    def __init__(self, objective: Objective, clock: Clock | None, starts: np.ndarray, found: Minima, seed: int) -> None:
         self._objective, self._clock, self._starts, self._found = objective, clock, starts, found
         unknowns, winner = objective.unknowns, int(np.argmin(found.loss))
         self._point, self._converged = found.points[winner], bool(found.converged[winner])

@@ -34,7 +34,7 @@ class Local(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Region:
+class FeasibleSet:
     """Bounds for each point, and margins that must be ≥ 0, of which the first `equalities` must be 0."""
 
     low: Array
@@ -61,7 +61,7 @@ class Region:
         return points, margins, slopes
 
 
-class Descent(NamedTuple):
+class Minima(NamedTuple):
     points: Array
     loss: Array  # inf where a point could not be run or brought inside
     converged: Array
@@ -69,12 +69,12 @@ class Descent(NamedTuple):
 
 def descend(
     function: Callable[[Array], Local],
-    region: Region,
+    region: FeasibleSet,
     starts: Array,
     tolerance: Callable[[Array], Array],
     iterations: int,
     racing: bool = False,
-) -> Descent:
+) -> Minima:
     """Minimise from each of `starts`, until a window of steps gains less than `tolerance(loss)`.
 
     In a race, points that have no prospect of catching up with the best one stop early.
@@ -124,7 +124,7 @@ def descend(
                 moving[rows] &= ~_outrun(loss, converged, rows, progress, SAME_OPTIMUM * small)
         converged[rows] = done
         moving[rows] &= ~done
-    return Descent(best[1], loss, converged)
+    return Minima(best[1], loss, converged)
 
 
 def _outrun(loss: Array, converged: Array, rows: Array, progress: Array, margin: Array) -> Array:
@@ -137,7 +137,7 @@ def _outrun(loss: Array, converged: Array, rows: Array, progress: Array, margin:
 
 
 def _step(
-    region: Region, rows: Array, points: Array, gradient: Array, curvature: Array, margins: Array, slopes: Array
+    region: FeasibleSet, rows: Array, points: Array, gradient: Array, curvature: Array, margins: Array, slopes: Array
 ) -> Array:
     """Minimise the quadratic within the bounds and the linearised constraints, by a primal-dual active set."""
     low, high = region.low[rows] - points, region.high[rows] - points

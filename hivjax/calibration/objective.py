@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hivjax.calibration.levenberg_marquardt import SAME_OPTIMUM, Descent, Local, Region, descend
+from hivjax.calibration.levenberg_marquardt import SAME_OPTIMUM, FeasibleSet, Local, Minima, descend
 from hivjax.calibration.predictor import Predictor
 from hivjax.calibration.targets import Target
 from hivjax.calibration.unknowns import NOISE, Unknowns, fitted_priors, search_range
@@ -22,7 +22,7 @@ _QUICK_ROUNDINGS = (2e-3, 5e-5)
 _NUMBERS_PER_BLOCK = 2**23
 
 
-class Measure(NamedTuple):
+class Misfit(NamedTuple):
     """The loss near some values of the unknowns. The lists have one item for each series."""
 
     local: Local
@@ -60,7 +60,7 @@ class Objective:
         """How far apart two losses must be to count as different optima."""
         return 0.01 + 0 * loss if self.is_likelihood else 1e-3 * np.abs(loss) + self._floor + 1e-300
 
-    def measure(self, values: Array, rounding: float = 0.0, noise: dict[str, Array] | None = None) -> Measure:
+    def measure(self, values: Array, rounding: float = 0.0, noise: dict[str, Array] | None = None) -> Misfit:
         """The loss and its derivatives in the values. Noise parameters that are not given take their best values."""
         runs, predictions, jacobians = self.predictor.linearise(values)
         loss, gradient = np.zeros(len(values)), np.zeros(values.shape)
@@ -74,7 +74,7 @@ class Objective:
                 curvature += jacobian.transpose(0, 2, 1) @ (terms.weight[:, :, None] * jacobian)
             failed = ~np.isfinite(loss + gradient.sum(axis=1) + 1e30 * curvature.sum(axis=(1, 2)))
         loss[failed], gradient[failed], curvature[failed] = np.inf, 0.0, 0.0
-        return Measure(Local(loss, gradient, curvature), runs, predictions, jacobians, used)
+        return Misfit(Local(loss, gradient, curvature), runs, predictions, jacobians, used)
 
     def noise_of(self, target: Target, predicted: Array, given: dict[str, Array]) -> Any:
         name = NOISE + target.name
@@ -102,11 +102,11 @@ class Objective:
     def keeps_constraints(self, values: Array) -> Any:
         return np.all(self.unknowns.margins(self.fixed, values, self.options)[0] >= -CONSTRAINT_SLACK, axis=1)
 
-    def region(self, size: int) -> Region:
+    def region(self, size: int) -> FeasibleSet:
         shape = (size, len(self.unknowns.names))
-        return Region(np.zeros(shape), np.ones(shape), self.margins)
+        return FeasibleSet(np.zeros(shape), np.ones(shape), self.margins)
 
-    def minimise(self, region: Region, starts: Array, racing: bool = False, effort: float = 1.0) -> Descent:
+    def minimise(self, region: FeasibleSet, starts: Array, racing: bool = False, effort: float = 1.0) -> Minima:
         """An `effort` under 1 allows fewer steps and stops sooner."""
 
         def tolerance(loss: Array) -> Array:

@@ -32,7 +32,7 @@ class Selection(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Table:
+class _SheetTable:
     header: list[Row]  # none, one, or several, as when a row of units follows the names
     rows: list[Row]
 
@@ -76,8 +76,8 @@ def select(rows: list[Row], time: Any, value: Any, where: Mapping[str, Any]) -> 
     spans_data = any(sum(cell != "" for cell in row.cells) >= len(rows[first].cells) - 1 for row in header)
     times = _times_along(rows[first], time)
     if times and rows[first + 1 :] and not (spans_data and _fits_under(header, rows[first], times)):
-        return _wide(_Table([rows[first]], rows[first + 1 :]), times, value, where)
-    return _long(_Table(header, rows[body:]), time, value, where)
+        return _wide(_SheetTable([rows[first]], rows[first + 1 :]), times, value, where)
+    return _long(_SheetTable(header, rows[body:]), time, value, where)
 
 
 def _header_above(rows: list[Row], first: int) -> tuple[list[Row], int]:
@@ -115,7 +115,7 @@ def _times_along(row: Row, time: Any) -> list[int]:
     return data if is_dated and (len(data) > 2 or (data[0] > 0 and len(row.cells) == data[-1] + 1)) else []
 
 
-def _wide(table: _Table, times: list[int], value: Any, where: Mapping[str, Any]) -> Selection:
+def _wide(table: _SheetTable, times: list[int], value: Any, where: Mapping[str, Any]) -> Selection:
     header = table.header[0]
     others = [i for i in range(table.width) if i not in times]
     for i in others:
@@ -141,7 +141,7 @@ def _wide(table: _Table, times: list[int], value: Any, where: Mapping[str, Any])
     return Selection(entries, label if _is_time_word(label) else unit, labels[0] if labels else "value", labels)
 
 
-def _long(table: _Table, time: Any, value: Any, where: Mapping[str, Any]) -> Selection:
+def _long(table: _SheetTable, time: Any, value: Any, where: Mapping[str, Any]) -> Selection:
     rows = _matching(table, where)
     taken = {table.find(name) for name in (*where, *([] if value is None else [value]))}
     sample = [row for row in rows if sum(map(is_datum, row.cells)) > 1][:1000] or rows
@@ -180,7 +180,7 @@ def _long(table: _Table, time: Any, value: Any, where: Mapping[str, Any]) -> Sel
     return Selection(entries, table.name(at_time), table.name(at_value), [table.name(at_value), *shared])
 
 
-def _time_columns(table: _Table, rows: list[Row], columns: list[int]) -> list[int]:
+def _time_columns(table: _SheetTable, rows: list[Row], columns: list[int]) -> list[int]:
     def mostly(test: Any, i: int) -> bool:
         return 2 * sum(bool(test(row.at(i))) for row in rows) > len(rows)
 
@@ -196,14 +196,14 @@ def _time_columns(table: _Table, rows: list[Row], columns: list[int]) -> list[in
     )
 
 
-def _counts_rows(table: _Table, rows: list[Row], column: int) -> bool:
+def _counts_rows(table: _SheetTable, rows: list[Row], column: int) -> bool:
     """Whether this is the unnamed column of row numbers that R and pandas write."""
     counted = [text_of(row.at(column)) for row in rows]
     is_unnamed = column == 0 and bool(table.header) and not table.names(column)
     return is_unnamed and any(counted == [str(i + start) for i in range(len(rows))] for start in (0, 1))
 
 
-def _matching(table: _Table, where: Mapping[str, Any]) -> list[Row]:
+def _matching(table: _SheetTable, where: Mapping[str, Any]) -> list[Row]:
     rows = table.rows
     for name, wanted in where.items():
         column, folded = table.find(name), _folded(wanted)
@@ -217,14 +217,14 @@ def _matching(table: _Table, where: Mapping[str, Any]) -> list[Row]:
     return rows
 
 
-def _check_width(table: _Table, row: Row) -> None:
+def _check_width(table: _SheetTable, row: Row) -> None:
     if table.header and any(map(numerals.is_numeric, row.cells[table.width :])):
         raise InputError(
             f"row {row.number} has more cells than the header; quote any number with a comma, or name the column"
         )
 
 
-def _check_one_series(table: _Table, rows: list[Row], at_time: int, others: list[int]) -> None:
+def _check_one_series(table: _SheetTable, rows: list[Row], at_time: int, others: list[int]) -> None:
     seen: dict[Any, Row] = {}
     for row in rows:
         if (earlier := seen.setdefault(row.at(at_time), row)) is not row:
@@ -234,7 +234,7 @@ def _check_one_series(table: _Table, rows: list[Row], at_time: int, others: list
             )
 
 
-def _how_to_pick(table: _Table, rows: list[Row], columns: list[int]) -> str:
+def _how_to_pick(table: _SheetTable, rows: list[Row], columns: list[int]) -> str:
     for i in columns:
         if len(values := list(dict.fromkeys(text_of(row.at(i)) for row in rows))) > 1:
             return f"pick with where=, as in where={{{table.name(i)!r}: {values[0]!r}}} (it has {_listed(values)})"

@@ -7,7 +7,7 @@ import numpy as np
 
 from hivjax.errors import warn
 from hivjax.interventions.draws import select, with_changes
-from hivjax.interventions.mixes.objectives import Arm
+from hivjax.interventions.levers import Arm
 from hivjax.model.inputs import Inputs, bind, map_samples, value_of
 from hivjax.model.model import Model, is_calendar_year
 from hivjax.model.schedules import Step

@@ -18,23 +18,23 @@ _ROUND_OFF = 1e-12  # of the largest index
 _DERIVED = (".overall", ".S2", ".S2_low", ".S2_high")
 
 
-class Method(NamedTuple):
+class Ranking(NamedTuple):
     title: str
     statistic: str  # the one that ranks
     label: str  # of that statistic
 
 
 METHODS = dict(
-    elasticities=Method("Elasticity", "elasticity", "elasticity"),
-    prcc=Method("PRCC", "prcc", "PRCC"),
-    sobol=Method("Sobol", "ST", "total index"),
-    morris=Method("Morris", "mu_star", "μ*"),
-    efast=Method("eFAST", "ST", "total index"),
-    dgsm=Method("DGSM", "ST_bound", "bound on the total index"),
+    elasticities=Ranking("Elasticity", "elasticity", "elasticity"),
+    prcc=Ranking("PRCC", "prcc", "PRCC"),
+    sobol=Ranking("Sobol", "ST", "total index"),
+    morris=Ranking("Morris", "mu_star", "μ*"),
+    efast=Ranking("eFAST", "ST", "total index"),
+    dgsm=Ranking("DGSM", "ST_bound", "bound on the total index"),
 )
 
 
-def method_of(result: Any) -> Method:
+def method_of(result: Any) -> Ranking:
     if not isinstance(result, xr.Dataset) or result.attrs.get("method") not in METHODS:
         raise InputError(f"expected the Dataset that one of hj.{', hj.'.join(METHODS)} returns")
     return METHODS[result.attrs["method"]]

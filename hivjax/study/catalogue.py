@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from hivjax import models
 from hivjax.model.inputs import bind, initial_state
 from hivjax.model.model import Model
-from hivjax.study.report.wording import exact
+from hivjax.study.wording import exact
 
 _NOTICE = "Default values illustrate the papers and are not policy advice."
 

@@ -20,8 +20,8 @@ from hivjax.model.values import START_TIME
 from hivjax.runs.request import read_times
 from hivjax.study import analyses, document
 from hivjax.study.files import Files, is_reference
-from hivjax.study.schema import Analysis, ByParameter, Keys, Whole, validate
-from hivjax.study.study import Study, collect_warnings, key, single_values, solver_options
+from hivjax.study.schema import Analysis, ByParameter, Keys, Whole, key, validate
+from hivjax.study.study import Study, collect_warnings, single_values, solver_options
 from hivjax.text import read_text
 
 FORMAT_VERSION = 1
@@ -164,7 +164,7 @@ def _read_analyses(content: dict[str, Any], files: Files) -> dict[str, tuple[str
         for count, keys in enumerate(repeats, 1):
             name = kind if count == 1 else f"{kind}_{count}"
             with in_table(name, files):
-                table = validate(analyses.load(kind).Table, keys)
+                table = validate(analyses.load(kind).Schema, keys)
                 solver_options(table)
             tables[name] = kind, table
     return tables

@@ -12,8 +12,9 @@ from hivjax.study import analyses
 from hivjax.study.folder import check_folder, write_folder
 from hivjax.study.reading import in_table, read_study
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import exact
-from hivjax.study.study import Study, collect_warnings, key
+from hivjax.study.schema import key
+from hivjax.study.study import Study, collect_warnings
+from hivjax.study.wording import exact
 
 
 class Finished(NamedTuple):

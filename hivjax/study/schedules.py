@@ -9,9 +9,9 @@ from hivjax.interventions.schedule import schedule
 from hivjax.model.model import Model
 from hivjax.model.schedules import Course, Ramp, Step, Table
 from hivjax.model.time_varying import plans_of
-from hivjax.study.report.wording import exact
-from hivjax.study.schema import Keys, join_dotted, validate
-from hivjax.study.study import Study, key
+from hivjax.study.schema import Keys, join_dotted, key, validate
+from hivjax.study.study import Study
+from hivjax.study.wording import exact
 
 
 class _Levels(Keys):

@@ -1,5 +1,6 @@
 """The building blocks of a study file's schema, and the errors that they give."""
 
+import contextlib
 import typing
 from collections.abc import Iterator
 from typing import Annotated, Any, TypeVar
@@ -63,7 +64,7 @@ class Analysis(Keys):
     parameters: ByParameter[Any] = Field(default_factory=dict)
 
 
-class Solver(Analysis):
+class SolverKeys(Analysis):
     """The solver keywords."""
 
     rtol: float | None = None
@@ -75,7 +76,7 @@ class Solver(Analysis):
     dtype: str | None = None
 
 
-class Outputs(Solver):
+class Outputs(SolverKeys):
     """What to keep and when. Without `times`, those of [time] hold."""
 
     outputs: Names | None = None
@@ -161,3 +162,12 @@ def _schemas_in(annotation: Any) -> Iterator[type[Keys]]:
         yield annotation
     for argument in typing.get_args(annotation):
         yield from _schemas_in(argument)
+
+
+@contextlib.contextmanager
+def key(name: str) -> Iterator[None]:
+    """Put the name of a key before any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error.__cause__

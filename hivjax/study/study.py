@@ -5,7 +5,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +17,10 @@ from hivjax.model.model import Model, cached
 from hivjax.model.values import START_TIME
 from hivjax.runs.request import check_start, over_time, read_outputs, start_time
 from hivjax.runs.runner import Runner
+from hivjax.sampling.space import Space
 from hivjax.study.files import Files
-from hivjax.study.schema import Analysis, Keys, Outputs, Sampled
-
-if TYPE_CHECKING:
-    from hivjax.sampling.space import Space
+from hivjax.study.schema import Analysis, Keys, Outputs, Sampled, key
+from hivjax.study.vary import read_space
 
 
 @dataclasses.dataclass
@@ -36,7 +35,7 @@ class Study:
     model: Model
     parameters: dict[str, Any]  # what [model] sets
     times: np.ndarray | None
-    space: "Space | None"
+    space: Space | None
     files: Files
     tables: dict[str, tuple[str, Analysis]] = dataclasses.field(default_factory=dict)  # by section: its kind and keys
     options: dict[str, Any] = dataclasses.field(default_factory=dict)  # those of [model], as written
@@ -49,7 +48,7 @@ class Study:
         """When runs start, unless that varies or a table changes it."""
         return self.parameters.get(START_TIME, None if self.times is None else float(self.times[0]))
 
-    def require_space(self) -> "Space":
+    def require_space(self) -> Space:
         if self.space is None:
             raise InputError('this analysis needs to know what varies; add a [vary] table, such as all = "25%"')
         return self.space
@@ -59,10 +58,8 @@ class Study:
             raise InputError("this analysis needs times; add a [time] table with an end and a step")
         return self.times
 
-    def read_space(self, table: dict[str, Any]) -> "Space":
+    def read_space(self, table: dict[str, Any]) -> Space:
         """A space from a table that is written like [vary]."""
-        from hivjax.study.vary import read_space
-
         return read_space(table, self.model, self.parameters, self.files)
 
     def file(self, name: str) -> Path:
@@ -137,15 +134,6 @@ def single_values(model: Model, parameters: dict[str, Any]) -> dict[str, Any]:
     for name in inputs.varied:
         raise InputError(f"{name!r} has several values; give one here, and ranges in [vary]")
     return {name: value if value.ndim else float(value) for name, value in inputs.fixed.items()}
-
-
-@contextlib.contextmanager
-def key(name: str) -> Iterator[None]:
-    """Put the name of a key before any InputError raised inside."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error.__cause__
 
 
 @contextlib.contextmanager

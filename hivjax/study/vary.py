@@ -13,8 +13,7 @@ from hivjax.sampling.domain import Domain
 from hivjax.sampling.space import Space
 from hivjax.study.files import Files, is_reference
 from hivjax.study.inequality import read_inequality
-from hivjax.study.schema import Keys, Names, join_dotted, validate
-from hivjax.study.study import key
+from hivjax.study.schema import Keys, Names, join_dotted, key, validate
 
 MAX_CONSTRAINTS = 50
 

@@ -35,7 +35,7 @@ class Chunk:
     runs: Runs
 
 
-class Plan:
+class SweepPlan:
     def __init__(
         self, model: Model, space: Any, n: Any, times: Any, parameters: Any, outputs: Any, seed: Any, options: Options
     ) -> None:

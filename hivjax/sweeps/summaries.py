@@ -21,7 +21,7 @@ from hivjax.runs.datasets import time_coordinate
 from hivjax.sampling.space import Space
 from hivjax.sweeps import sweep_reader
 from hivjax.sweeps.cluster import check_client, map_tasks
-from hivjax.sweeps.plan import Chunk, Plan, chunk_size
+from hivjax.sweeps.plan import Chunk, SweepPlan, chunk_size
 from hivjax.sweeps.sketch import Summary, sketch_capacity
 from hivjax.sweeps.tally import Tally
 
@@ -93,7 +93,7 @@ def summarise(
     if isinstance(model, Model):
         if space is None or n is None:
             raise InputError("to summarise a model, give a space and n, as in hj.summarise(model, space, n=100_000)")
-        plan = Plan(model, space, n, times, parameters, outputs, seed, read_options(solver))
+        plan = SweepPlan(model, space, n, times, parameters, outputs, seed, read_options(solver))
         return _of_model(plan, quantiles, thresholds, client)
     sweep_reader.refuse_settings(space=space, n=n, times=times, parameters=parameters, seed=seed or None, **solver)
     if client is not None and isinstance(model, xr.Dataset):
@@ -101,7 +101,7 @@ def summarise(
     return _of_runs(sweep_reader.read_runs(model), outputs, quantiles, thresholds, client)
 
 
-def _of_model(plan: Plan, quantiles: Any, thresholds: Any, client: Any) -> xr.Dataset:
+def _of_model(plan: SweepPlan, quantiles: Any, thresholds: Any, client: Any) -> xr.Dataset:
     runner = plan.runner
     outputs = {
         name: _Output(runner.dims(name), runner.shape(name), unit_attributes(runner.model, name))

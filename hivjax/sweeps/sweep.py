@@ -15,7 +15,7 @@ from hivjax.runs.datasets import as_dataset, warn_of_failures
 from hivjax.runs.runner import provenance
 from hivjax.sampling.space import Space
 from hivjax.sweeps.cluster import check_client
-from hivjax.sweeps.plan import Plan
+from hivjax.sweeps.plan import SweepPlan
 
 
 def sweep(
@@ -42,7 +42,7 @@ def sweep(
     it is read lazily.
     """
     check_client(client)
-    plan = Plan(model, space, n, times, parameters, outputs, seed, read_options(solver))
+    plan = SweepPlan(model, space, n, times, parameters, outputs, seed, read_options(solver))
     if store is None:
         return _in_memory(plan, client)
     from hivjax.sweeps.store.writing import sweep_into
@@ -50,7 +50,7 @@ def sweep(
     return sweep_into(store, plan, client)
 
 
-def _in_memory(plan: Plan, client: Any) -> xr.Dataset:
+def _in_memory(plan: SweepPlan, client: Any) -> xr.Dataset:
     runner, n = plan.runner, plan.n
     runner.require_memory(n, len(plan.domain.names))
     varied, values = {name: np.empty(n) for name in plan.domain.names}, dict[str, np.ndarray]()

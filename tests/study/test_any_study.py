@@ -114,7 +114,7 @@ def reads_or_refuses(path, text):
 def test_any_value_of_any_key(path, name):
     path.write_text(text_of(study_with(name)))
     assert read_study(path).tables
-    keys = FURTHER_KEYS.get(name) or list(analyses.load(name).Table.model_fields)
+    keys = FURTHER_KEYS.get(name) or list(analyses.load(name).Schema.model_fields)
 
     @settings(QUICK, max_examples=EXAMPLES)
     @given(st.data())

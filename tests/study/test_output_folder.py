@@ -13,7 +13,7 @@ import hivjax as hj
 from hivjax.errors import listing
 from hivjax.study.folder import MANIFEST, check_folder, write_folder
 from hivjax.study.report.formats import as_csv, as_json
-from hivjax.study.report.wording import number, percent
+from hivjax.study.wording import number, percent
 
 OLD = {"report.html": b"old", "results.json": b"{}", "figures/a.svg": b"a", "tables/gone.csv": b"1"}
 NEW = {"report.html": b"new", "results.json": b"[]", "figures/a.svg": b"A", "figures/b.svg": b"B"}

@@ -58,8 +58,8 @@ def test_a_worker_keeps_its_model_and_so_its_compiled_code_between_calls(client)
 
 
 def test_workers_that_cannot_see_the_store_send_their_chunks_back(client, tmp_path, monkeypatch):
-    written, commit = [], file_format.Layout.commit
-    monkeypatch.setattr(file_format.Layout, "commit", lambda *given: written.append(given[1]) or commit(*given))
+    written, commit = [], file_format.ChunkFiles.commit
+    monkeypatch.setattr(file_format.ChunkFiles, "commit", lambda *given: written.append(given[1]) or commit(*given))
     hj.sweep(**CALL | dict(n=5000), client=client, store=tmp_path / "shared")
     assert not written
 
@@ -93,7 +93,7 @@ def test_errors_cross_the_cluster(client):
 
 def test_a_worker_killed_in_the_middle_of_a_sweep_changes_nothing(client, tmp_path, monkeypatch, caplog):
     caplog.set_level(logging.CRITICAL, "distributed")
-    victim, each = min(client.run(os.getpid).values()), writing.Plan.each
+    victim, each = min(client.run(os.getpid).values()), writing.SweepPlan.each
 
     def each_with_a_kill(*arguments):
         for position, result in enumerate(each(*arguments)):
@@ -102,7 +102,7 @@ def test_a_worker_killed_in_the_middle_of_a_sweep_changes_nothing(client, tmp_pa
             yield result
 
     expected = hj.sweep(**CALL)
-    monkeypatch.setattr(writing.Plan, "each", each_with_a_kill)
+    monkeypatch.setattr(writing.SweepPlan, "each", each_with_a_kill)
     runs = hj.sweep(**CALL, client=client, store=tmp_path)
     xr.testing.assert_equal(runs, expected)
     assert np.all(runs.status == 0) and not list(tmp_path.rglob("*.partial"))

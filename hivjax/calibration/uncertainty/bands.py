@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from hivjax.calibration.clock import Clock
-from hivjax.calibration.objective import Measure, Objective
+from hivjax.calibration.objective import Misfit, Objective
 from hivjax.errors import InputError, read_probability, whole_number
 from hivjax.model.inputs import axes_of_key
 from hivjax.runs.datasets import warn_of_failures
@@ -38,7 +38,7 @@ def as_parameters(objective: Objective, posterior: Any, n: int | None) -> xr.Dat
 
 
 def compare(
-    objective: Objective, best: Measure, clock: Clock | None, posterior: Any, confidence: float, seed: int
+    objective: Objective, best: Misfit, clock: Clock | None, posterior: Any, confidence: float, seed: int
 ) -> pd.DataFrame:
     tails = [(1 - read_probability("confidence", confidence)) / 2, (1 + confidence) / 2]
     generator = np.random.default_rng(read_seed(seed))

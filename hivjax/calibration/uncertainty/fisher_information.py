@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from hivjax.calibration.objective import Measure, Objective
+from hivjax.calibration.objective import Misfit, Objective
 
 _NAMED_SHARE = 0.1  # of the largest change, or of the largest effect on the fit: an unknown with less goes unnamed
 
@@ -32,7 +32,7 @@ class FlatDirection:
         return f"{motion} ({measure} in the ratio {ratio}) barely changes the fit"
 
 
-def flat_directions(objective: Objective, values: np.ndarray, measure: Measure) -> list[FlatDirection]:
+def flat_directions(objective: Objective, values: np.ndarray, measure: Misfit) -> list[FlatDirection]:
     """A sparse basis of the directions with a standard error of over a factor e, or a quarter of the range."""
     unknowns = objective.unknowns
     quarter = unknowns.stretch(values) / 4

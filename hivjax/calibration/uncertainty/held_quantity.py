@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hivjax.calibration.levenberg_marquardt import Local, Region, descend
+from hivjax.calibration.levenberg_marquardt import FeasibleSet, Local, descend
 from hivjax.calibration.objective import Objective
 from hivjax.dynamics import timeless_outputs
 from hivjax.errors import InputError, unknown_name
@@ -41,7 +41,7 @@ class Coordinate:
     def linearise(self, points: Array) -> tuple[Array, Array]:
         return self.positions(points), np.tile(np.eye(points.shape[1])[self.column], (len(points), 1))
 
-    def region(self, positions: Array) -> Region:
+    def region(self, positions: Array) -> FeasibleSet:
         region = self.objective.region(len(positions))
         region.low[:, self.column] = region.high[:, self.column] = positions
         return region
@@ -80,7 +80,7 @@ class Derived:
         with np.errstate(invalid="ignore"):
             return np.arcsinh(value / self.unit), slopes / np.hypot(value, self.unit)[:, None]
 
-    def region(self, positions: Array) -> Region:
+    def region(self, positions: Array) -> FeasibleSet:
         def margins(points: Array, rows: Array) -> tuple[Array, Array]:
             (position, slope), (others, slopes) = self.linearise(points), self.objective.margins(points)
             return np.column_stack([position - positions[rows], others]), np.concatenate([slope[:, None], slopes], 1)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hivjax.calibration.levenberg_marquardt import Descent
+from hivjax.calibration.levenberg_marquardt import Minima
 from hivjax.calibration.objective import Objective
 from hivjax.calibration.uncertainty.held_quantity import Coordinate, Derived
 from hivjax.calibration.unknowns import SCALE
@@ -87,7 +87,7 @@ class Profile:
         return card(f"Profile of {self.name}", [repr(self)])
 
 
-def trace_profile(objective: Objective, found: Descent, name: str, confidence: float) -> Profile:
+def trace_profile(objective: Objective, found: Minima, name: str, confidence: float) -> Profile:
     others, least = _diverse_optima(objective, found), found.loss.min()
     best = others[0]
     is_unknown = name in objective.unknowns.names
@@ -240,7 +240,7 @@ class _Curve:
         return limits, loss[0] - loss[1]
 
 
-def _diverse_optima(objective: Objective, found: Descent) -> Array:
+def _diverse_optima(objective: Objective, found: Minima) -> Array:
     """The end points of a few starts: the best, those of the next distinct losses, and some of all ranks."""
     order = np.argsort(found.loss)[: np.isfinite(found.loss).sum()]
     losses = found.loss[order]

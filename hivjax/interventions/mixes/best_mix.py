@@ -12,10 +12,10 @@ from hivjax.engine.options import read_options
 from hivjax.errors import InputError
 from hivjax.interventions.derived_models import COUNT, counting
 from hivjax.interventions.draws import read_search_and_fresh, select, usual_values
+from hivjax.interventions.levers import Arm, Levers, read_levers
 from hivjax.interventions.mixes.costs import Cost, Rules
-from hivjax.interventions.mixes.levers import Levers, read_levers
-from hivjax.interventions.mixes.objectives import Arm, MeanInfections, infections
-from hivjax.interventions.mixes.optimisation import Search, read_starts
+from hivjax.interventions.mixes.objectives import MeanInfections, infections
+from hivjax.interventions.mixes.optimisation import MixSearch, read_starts
 from hivjax.interventions.mixes.results import Mix, mix_fields
 from hivjax.interventions.no_effect_warnings import (
     warn_of_cancelled_schedules,
@@ -106,7 +106,7 @@ def best_mix(
         raise InputError(f"every run of {model.name} fails with no lever moved; run hj.simulate to see why")
     arm = Arm.of(select(draws, usable), counting(stepped), bounds, keys, settings)
     effect = MeanInfections(arm, runner(stepped), baseline[usable])
-    search = Search(bounds, price, effect, rules, usual_values(draws, bounds.names), starts, read_seed(seed))
+    search = MixSearch(bounds, price, effect, rules, usual_values(draws, bounds.names), starts, read_seed(seed))
     warn_of_uncertain_levers(draws, bounds.names)
     if start is None:
         warn_of_idle_levers(searched, plans_of(model), comparison.times[-1], settings_too=False)

@@ -16,10 +16,10 @@ from hivjax.errors import InputError, read_probability, warn
 from hivjax.interventions import paired_intervals
 from hivjax.interventions.derived_models import frozen
 from hivjax.interventions.draws import read_search_and_fresh, usual_values
+from hivjax.interventions.levers import Arm, read_levers
 from hivjax.interventions.mixes.costs import Cost, Rules
-from hivjax.interventions.mixes.levers import read_levers
-from hivjax.interventions.mixes.objectives import Arm, R0Quantile
-from hivjax.interventions.mixes.optimisation import Search, read_starts
+from hivjax.interventions.mixes.objectives import R0Quantile
+from hivjax.interventions.mixes.optimisation import MixSearch, read_starts
 from hivjax.interventions.mixes.results import Mix, mix_fields
 from hivjax.interventions.no_effect_warnings import warn_of_idle_levers
 from hivjax.model.inputs import read_inputs
@@ -104,7 +104,7 @@ def cheapest_mix(
         )
 
     effect, check = R0Quantile(searched, goal, options), R0Quantile(fresh, goal, options)
-    search = Search(bounds, price, effect, rules, usual_values(draws[0], bounds.names), starts, read_seed(seed))
+    search = MixSearch(bounds, price, effect, rules, usual_values(draws[0], bounds.names), starts, read_seed(seed))
     point, feasible = search.cheapest_within(_JUST_UNDER_ONE)
     runs = check.runs(point)
     if not size:

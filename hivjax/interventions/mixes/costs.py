@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.errors import InputError
-from hivjax.interventions.mixes.objectives import Arm, Measure
+from hivjax.interventions.levers import Arm
+from hivjax.interventions.mixes.objectives import Measure
 from hivjax.model.checks import trace
 from hivjax.model.inputs import CONSTRAINT_SLACK, Inputs, bind, constraint_margins
 from hivjax.model.model import cached

@@ -53,7 +53,7 @@ class Scaled:
 
 
 @dataclasses.dataclass(frozen=True)
-class Descent:
+class LocalSearch:
     """Minimise `objective` with `limited` at most `limit`, within the model's `rules`."""
 
     objective: Scaled

@@ -2,8 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +9,8 @@ from hivjax.dynamics import timeless_outputs
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs
 from hivjax.interventions.derived_models import COUNT
-from hivjax.interventions.draws import select, with_changes
-from hivjax.interventions.mixes.levers import Levers
+from hivjax.interventions.levers import Arm
 from hivjax.model.inputs import Inputs
-from hivjax.model.model import Model
 from hivjax.runs.runner import Runner
 
 _SKETCH_R0_DRAWS, _SKETCH_TAIL_DRAWS = 1000, 40
@@ -42,29 +38,6 @@ class Measure:
     def sketch(self) -> "Measure":
         """A cheaper likeness, good enough to tell starts apart."""
         return self
-
-
-@dataclasses.dataclass(frozen=True)
-class Arm:
-    """Draws with levers on top. `keys` are the levers' parameters in the draws' model."""
-
-    draws: Inputs
-    levers: Levers
-    keys: tuple[str, ...]
-
-    @classmethod
-    def of(cls, draws: Inputs, model: Model, levers: Levers, keys: Any, settings: Mapping[str, Any]) -> "Arm":
-        changes = {**settings, **dict(zip(keys, levers.low, strict=True))}
-        return cls(with_changes(draws, model, changes), levers, tuple(keys))
-
-    def at(self, point: np.ndarray, rows: Any = None) -> Inputs:
-        draws = self.draws if rows is None else select(self.draws, rows)
-        changes = dict(zip(self.keys, self.levers.values(point), strict=True))
-        return Inputs(draws.model, draws.fixed | changes, draws.varied)
-
-    def thinned(self, size: int) -> "Arm":
-        """The first draws, which are in random order."""
-        return dataclasses.replace(self, draws=select(self.draws, slice(size)))
 
 
 class R0Quantile(Measure):

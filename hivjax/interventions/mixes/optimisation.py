@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hivjax.errors import InputError, whole_number
+from hivjax.interventions.levers import Levers
 from hivjax.interventions.mixes.costs import INSIDE, Cost, Rules
-from hivjax.interventions.mixes.levers import Levers
-from hivjax.interventions.mixes.local_search import SAME_PLACE, Descent, Scaled
+from hivjax.interventions.mixes.local_search import SAME_PLACE, LocalSearch, Scaled
 from hivjax.interventions.mixes.objectives import Measure
 
 MAX_STARTS = 1000
@@ -33,7 +33,7 @@ def read_starts(starts: Any) -> int:
     return count
 
 
-class Search:
+class MixSearch:
     """Local searches from several starts: first on a sketch of the effect, then the best few on every draw."""
 
     def __init__(
@@ -66,7 +66,7 @@ class Search:
         if self.effect.exact(self.cheapest) <= goal:
             return self.cheapest, True
         # Any mix that meets the goal will do as an anchor, and a few steps downhill nearly always find one.
-        downhill = Descent(self._sketch(self.effect), None, math.inf, self.rules)
+        downhill = LocalSearch(self._sketch(self.effect), None, math.inf, self.rules)
         anchor = downhill.descend(self.centre, self.levers.movable, _SKETCH_TOLERANCE, _SKETCH_STEPS)
         if anchor is None or not self.rules.hold(anchor) or self.effect.exact(anchor) > goal:
             anchor = self.most_effective()
@@ -124,7 +124,7 @@ class Search:
         self, objective: Measure, limited: Measure | None, limit: float, anchor: Any, starts: Sequence[Start]
     ) -> np.ndarray | None:
         """The best allowed point found, which is no worse than the allowed point `anchor`, if there is one."""
-        rough = Descent(self._sketch(objective), self._sketch(limited) if limited else None, limit, self.rules)
+        rough = LocalSearch(self._sketch(objective), self._sketch(limited) if limited else None, limit, self.rules)
         ends: list[tuple[float, Start]] = []
         for start in starts:
             known = [end.point for _, end in ends if (end.free == start.free).all()]
@@ -150,12 +150,12 @@ class Search:
         return best
 
     def _refine(
-        self, rough: Descent, objective: Measure, limited: Measure | None, start: Start, anchor: Any
+        self, rough: LocalSearch, objective: Measure, limited: Measure | None, start: Start, anchor: Any
     ) -> np.ndarray | None:
         inside = np.where(start.free, np.clip(start.point, 1e-4, 1 - 1e-4), start.point)
         scaled = Scaled.at(objective, inside, start.free, 1e-6 * rough.objective.scale)
         held = dataclasses.replace(rough.limited, measure=limited) if rough.limited and limited else None
-        descent = Descent(scaled, held, rough.limit, self.rules)
+        descent = LocalSearch(scaled, held, rough.limit, self.rules)
         tolerance = max(objective.tolerance, limited.tolerance if limited else 0.0)
         end = descent.descend(*start, tolerance, _FINAL_STEPS)
         assert end is not None
@@ -175,7 +175,7 @@ class Search:
         value = self.effect.exact(point)
         limit = value + 10 * min(self.effect.tolerance, 1e-7) * abs(value)
         held = dataclasses.replace(self._sketch(self.effect), measure=self.effect)
-        descent = Descent(self._sketch(self.cost), held, limit, self.rules)
+        descent = LocalSearch(self._sketch(self.cost), held, limit, self.rules)
         unmoved = np.where(idle, self.cheapest, point)
         thrifty = unmoved if descent.allows(unmoved) else descent.settle(unmoved, np.zeros_like(idle), point)
         return thrifty if thrifty is not None and self.cost.exact(thrifty) <= self.cost.exact(point) else point

@@ -10,7 +10,7 @@ import xarray as xr
 
 from hivjax.display import card
 from hivjax.errors import InputError
-from hivjax.interventions.mixes.optimisation import Search
+from hivjax.interventions.mixes.optimisation import MixSearch
 from hivjax.interventions.paired_intervals import STATISTICS
 from hivjax.model.values import real_array
 from hivjax.progress import progress
@@ -35,7 +35,7 @@ class Mix:
     feasible: bool
     bounds: dict[str, tuple[float, float]]
     attrs: dict[str, Any]
-    _search: Search
+    _search: MixSearch
     _effects: Callable[[np.ndarray], Mapping[str, xr.Variable]]
 
     def frontier(self, budgets: Any = None) -> xr.Dataset:
@@ -100,7 +100,7 @@ def read_budgets(budgets: Any) -> np.ndarray:
     return np.unique(array)
 
 
-def mix_fields(search: Search, point: np.ndarray) -> dict[str, Any]:
+def mix_fields(search: MixSearch, point: np.ndarray) -> dict[str, Any]:
     levers = search.levers
     bounds = dict(zip(levers.names, zip(levers.low.tolist(), levers.high.tolist(), strict=True), strict=True))
     return dict(best=levers.mix(point), cost=search.cost.exact(point), bounds=bounds, _search=search)

@@ -2,7 +2,7 @@
 
 A module defines:
 
-- `Table`, the table's schema, built on those of `hivjax.study.schema`;
+- `Schema`, the table's schema, built on those of `hivjax.study.schema`;
 - `check(study, table)`, which raises InputError for whatever can be found wrong quickly. All tables are checked
   before any runs;
 - `run(study, table)`, which returns a `Section`;

@@ -6,7 +6,7 @@ import xarray as xr
 from hivjax.errors import listing
 from hivjax.sensitivity.dgsm import fails_to_bound
 from hivjax.sensitivity.ranking import method_of
-from hivjax.study.report.wording import number, percent
+from hivjax.study.wording import number, percent
 
 _NAMED = 3
 _DRIVING = 0.2  # of the leader's index

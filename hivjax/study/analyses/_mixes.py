@@ -7,17 +7,16 @@ from pydantic import Field
 
 from hivjax.errors import listing
 from hivjax.interventions.draws import read_draws, usual_values
+from hivjax.interventions.levers import MAX_LEVERS, Arm, Levers, read_levers
 from hivjax.interventions.mixes.costs import Cost
-from hivjax.interventions.mixes.levers import MAX_LEVERS, Levers, read_levers
-from hivjax.interventions.mixes.objectives import Arm
 from hivjax.interventions.mixes.optimisation import MAX_STARTS
 from hivjax.interventions.mixes.results import MAX_BUDGETS, Mix
 from hivjax.model.inputs import Inputs, read_inputs
 from hivjax.study.report.citations import LATIN_HYPERCUBE
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import number
-from hivjax.study.schema import ByParameter, Count, Pair, Probability, Sampled, Solver
-from hivjax.study.study import Study, key, solver_options
+from hivjax.study.schema import ByParameter, Count, Pair, Probability, Sampled, SolverKeys, key
+from hivjax.study.study import Study, solver_options
+from hivjax.study.wording import number
 
 Draws = Annotated[Count, Field(le=1_000_000)]
 
@@ -27,7 +26,7 @@ _SLSQP_CITATION = (
 )
 
 
-class MixTable(Solver, Sampled):
+class MixTable(SolverKeys, Sampled):
     levers: Annotated[ByParameter[Pair], Field(max_length=MAX_LEVERS)]
     cost: str
     cost_unit: str = ""

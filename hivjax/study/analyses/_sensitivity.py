@@ -12,9 +12,9 @@ from hivjax.sensitivity.experiments.experiment import Experiment
 from hivjax.sensitivity.ranking import METHODS, compare_rankings, method_of, ranking, scalar_outputs, shared_times
 from hivjax.study.analyses._drivers import describe_drivers, negligible
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import moment, percent
 from hivjax.study.schema import Outputs, Probability, Sampled
 from hivjax.study.study import Study
+from hivjax.study.wording import moment, percent
 
 MOST_VALUES = 2_000_000
 _FINDINGS, _DRAWN, _DESCRIBED, _LEADERS = 3, 6, 200, 3

@@ -13,8 +13,8 @@ from hivjax.engine.options import Options
 from hivjax.errors import InputError
 from hivjax.model.inputs import bind
 from hivjax.model.values import element_names
-from hivjax.study.schema import Pair, Seeded
-from hivjax.study.study import Study, key, solver_options
+from hivjax.study.schema import Pair, Seeded, key
+from hivjax.study.study import Study, solver_options
 
 Bounds = dict[str, Pair | float]
 

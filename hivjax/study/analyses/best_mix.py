@@ -4,22 +4,23 @@ from hivjax.interventions.mixes.best_mix import MIX, best_mix, with_start
 from hivjax.study.analyses._mixes import MixTable, arguments, check_mix, mix_section, quantity, settings
 from hivjax.study.analyses.compare_scenarios import check_comparison, describe, horizon_table
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import moment, percent
-from hivjax.study.study import Study, key
+from hivjax.study.schema import key
+from hivjax.study.study import Study
+from hivjax.study.wording import moment, percent
 
 
-class Table(MixTable):
+class Schema(MixTable):
     budget: float
     start: float | None = None
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     levers, comparison = check_mix(study, table), check_comparison(study, table, None)
     with key("start"):
         with_start(study.model, levers, table.start, comparison.times)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     mix = best_mix(study.model, **arguments(study, table))
     band = f"The band of infections averted holds {percent(table.confidence)} of the draws."
     section = mix_section("The best mix for a budget", study, table, mix, band)

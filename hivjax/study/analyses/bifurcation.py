@@ -9,9 +9,9 @@ from hivjax.dynamics.bifurcation import MAX_LEVELS, bifurcation, read_family
 from hivjax.errors import InputError, listing, unknown_name
 from hivjax.study.analyses._stability import as_frame
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import interval, number
-from hivjax.study.schema import Count, Pair, Seeded, Solver
+from hivjax.study.schema import Count, Pair, Seeded, SolverKeys
 from hivjax.study.study import Study, solver_options
+from hivjax.study.wording import interval, number
 
 _MEANING = dict(
     forward="the bifurcation is forward: the endemic state grows from zero as R0 passes 1",
@@ -20,21 +20,21 @@ _MEANING = dict(
 )
 
 
-class Table(Solver, Seeded):
+class Schema(SolverKeys, Seeded):
     name: str
     bounds: Pair
     levels: Annotated[Count, Field(ge=10, le=MAX_LEVELS)] = 100
     output: str | None = None
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     model = study.model
     read_family(model, table.name, table.bounds, study.parameters_for(table), solver_options(table))
     if table.output is not None and table.output not in (known := (*model.states, *model.outputs)):
         raise InputError(f"output: {unknown_name('state or output', table.output, known, model.name)}")
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import stability as plots
 
     result = bifurcation(study.model, **study.arguments(table, "output"))
@@ -58,7 +58,7 @@ def run(study: Study, table: Table) -> Section:
     return section
 
 
-def _findings(result: xr.Dataset, table: Table) -> list[str]:
+def _findings(result: xr.Dataset, table: Schema) -> list[str]:
     name = result.attrs["parameter"]
     findings = [
         f"R0 is 1 when {name} is {number(value)}, and {_MEANING[str(direction)]}."

@@ -22,9 +22,9 @@ from hivjax.model.model import is_calendar_year
 from hivjax.model.values import START_TIME
 from hivjax.study.report.citations import LATIN_HYPERCUBE
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import exact, moment, number
-from hivjax.study.schema import Count, Keys, Names, Pair, Probability, Seeded, Solver
-from hivjax.study.study import Study, key, solver_options
+from hivjax.study.schema import Count, Keys, Names, Pair, Probability, Seeded, SolverKeys, key
+from hivjax.study.study import Study, solver_options
+from hivjax.study.wording import exact, moment, number
 
 _PROFILED_BY_DEFAULT = 12
 _LOSS_NAMES = dict(
@@ -83,7 +83,7 @@ def _switch(value: Any) -> Any:
     return {} if value is True else None if value is False else value
 
 
-class Table(Solver, Seeded):
+class Schema(SolverKeys, Seeded):
     data: Annotated[dict[str, _Series], Field(min_length=1)]
     space: dict[str, Any] | None = None
     loss: str | None = None
@@ -94,7 +94,7 @@ class Table(Solver, Seeded):
     posterior: Annotated[_Sampling | None, BeforeValidator(_switch)] = None
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     data, space, solver = _data(study, table), _space(study, table), vars(solver_options(table))
     parameters = _parameters(study, table, data, space)
     objective, _ = prepare(study.model, data, space, table.loss, parameters, table.origin, solver)
@@ -107,7 +107,7 @@ def check(study: Study, table: Table) -> None:
             require_sampler(objective)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import calibration as plots
 
     data, space = _data(study, table), _space(study, table)
@@ -165,14 +165,14 @@ def _estimate(fit: Fit, name: str) -> str:
     return f"{exact(value, 4 + more) if more else number(value)} {unit}".rstrip()
 
 
-def _space(study: Study, table: Table) -> Any:
+def _space(study: Study, table: Schema) -> Any:
     if table.space is None and study.space is None:
         raise InputError("nothing says what to fit; add a [calibrate.space] table with lines like name = [low, high]")
     with key("space"):
         return study.space if table.space is None else study.read_space(table.space)
 
 
-def _parameters(study: Study, table: Table, data: dict[str, Any], space: Any) -> dict[str, Any]:
+def _parameters(study: Study, table: Schema, data: dict[str, Any], space: Any) -> dict[str, Any]:
     """A fit's runs start where the study's other runs do, unless the table sets or fits its own start."""
     parameters, start = study.parameters_for(table), study.start
     if start is None or study.times is None or START_TIME in (*override({}, table.parameters), *space):
@@ -194,7 +194,7 @@ def _parameters(study: Study, table: Table, data: dict[str, Any], space: Any) ->
     return {START_TIME: start} | parameters
 
 
-def _data(study: Study, table: Table) -> dict[str, Any]:
+def _data(study: Study, table: Schema) -> dict[str, Any]:
     data = {}
     for name, series in table.data.items():
         with key(f"data.{name}"):
@@ -208,7 +208,7 @@ def _data(study: Study, table: Table) -> dict[str, Any]:
     return data
 
 
-def _profiled(fit: Fit, table: Table, section: Section) -> list[str]:
+def _profiled(fit: Fit, table: Schema, section: Section) -> list[str]:
     """R0 if the model has one, whatever else is asked for, since the report must say when it is not determined."""
     names = list(fit.best)[:_PROFILED_BY_DEFAULT] if table.profiles is None else table.profiles
     if fit.model.new_infections is not None:

@@ -3,21 +3,21 @@
 from hivjax.interventions.mixes.cheapest_mix import at_horizon, cheapest_mix
 from hivjax.study.analyses._mixes import MixTable, arguments, check_mix, mix_section, quantity, settings
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import number, percent
 from hivjax.study.schema import Probability
 from hivjax.study.study import Study
+from hivjax.study.wording import number, percent
 
 
-class Table(MixTable):
+class Schema(MixTable):
     probability: Probability = 0.95
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     check_mix(study, table)
     at_horizon(study.model, study.arguments(table).get("times"))
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     mix = cheapest_mix(study.model, **arguments(study, table))
     band = f"R0's band holds {percent(table.confidence)} of the draws."
     section = mix_section("The cheapest mix that brings R0 under 1", study, table, mix, band)

@@ -7,11 +7,11 @@ from pydantic import Field
 from hivjax.dynamics.global_stability import check_convergence
 from hivjax.study.analyses._stability import InRegion, as_frame, check_region, end_of, region_arguments, worst_point
 from hivjax.study.report.section import Section
-from hivjax.study.schema import Count, Solver
+from hivjax.study.schema import Count, SolverKeys
 from hivjax.study.study import Study
 
 
-class Table(Solver, InRegion):
+class Schema(SolverKeys, InRegion):
     end: Annotated[float, Field(gt=0)] | None = None
     equilibrium: Literal["disease_free"] | dict[str, float | list[float]] | None = None
     tolerance: Annotated[float, Field(gt=0)] = 1e-3
@@ -21,7 +21,7 @@ class Table(Solver, InRegion):
 check = check_region
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import stability as plots
 
     result = check_convergence(study.model, end=end_of(study, table, spans=30), **region_arguments(study, table, "end"))

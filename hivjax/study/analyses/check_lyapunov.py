@@ -7,24 +7,24 @@ from pydantic import Field
 from hivjax.dynamics.global_stability import check_lyapunov
 from hivjax.study.analyses._stability import InRegion, check_region, region_arguments, worst_point
 from hivjax.study.report.section import Section
-from hivjax.study.schema import Count
-from hivjax.study.study import Study, key
+from hivjax.study.schema import Count, key
+from hivjax.study.study import Study
 
 
-class Table(InRegion):
+class Schema(InRegion):
     function: str
     criterion: Literal["lyapunov", "dulac"] = "lyapunov"
     equilibrium: Literal["disease_free"] | dict[str, float | list[float]] | None = None
     n: Annotated[Count, Field(le=10_000_000)] = 4096
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     check_region(study, table, partial=False)
     with key("function"):
         study.function(table.function)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import stability as plots
 
     result = check_lyapunov(study.model, study.function(table.function), **region_arguments(study, table, "function"))

@@ -17,22 +17,22 @@ from hivjax.interventions.scenarios import (
 from hivjax.study.analyses._mixes import Draws, check_draws
 from hivjax.study.report.citations import LATIN_HYPERCUBE
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import interval, moment, number, percent
 from hivjax.study.schedules import describe_changes, read_changes
-from hivjax.study.schema import Outputs, Probability, Sampled
-from hivjax.study.study import Study, key, solver_options
+from hivjax.study.schema import Outputs, Probability, Sampled, key
+from hivjax.study.study import Study, solver_options
+from hivjax.study.wording import interval, moment, number, percent
 
 _FINDINGS, _DESCRIBED = 4, 8
 
 
-class Table(Outputs, Sampled):
+class Schema(Outputs, Sampled):
     scenarios: Annotated[dict[str, dict[str, Any]], Field(max_length=MAX_SCENARIOS)]
     baseline: dict[str, Any] = Field(default_factory=dict)
     n: Draws | None = None
     confidence: Probability = 0.95
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     arms = read_arms(check_draws(study, table), **_changes(table))
     check_comparison(study, table, table.outputs).check(arms, table.n or USUAL_DRAWS)
 
@@ -42,7 +42,7 @@ def check_comparison(study: Study, table: Any, outputs: Any) -> Comparison:
     return Comparison.read(study.model, times, outputs, solver_options(table), table.confidence)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import interventions as plots
 
     result = compare_scenarios(study.model, space=study.space, **study.arguments(table) | _changes(table))
@@ -111,7 +111,7 @@ def horizon_table(result: xr.Dataset) -> pd.DataFrame:
     return pd.concat(frames, names=["quantity"]).rename_axis(columns=None).reset_index()
 
 
-def _changes(table: Table) -> dict[str, Any]:
+def _changes(table: Schema) -> dict[str, Any]:
     scenarios = {}
     for name, changes in table.scenarios.items():
         with key(f"scenarios.{name}"):

@@ -18,15 +18,15 @@ _SOBOL_KUCHERENKO = (
 )
 
 
-class Table(GlobalTable):
+class Schema(GlobalTable):
     n: Annotated[Count, Field(le=MOST_SOBOL_POINTS)] = 1024
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     checked_size(experiment(study, table), table.n)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     result = dgsm(study.model, study.space, **arguments(study, table))
     caption = (
         f"The most that each parameter's total index for {{}} can be, and the {level(result)} interval of that bound."

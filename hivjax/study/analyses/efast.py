@@ -19,17 +19,17 @@ _SALTELLI = (
 )
 
 
-class Table(GlobalTable):
+class Schema(GlobalTable):
     n: Count = 2049
     harmonics: Count = 4
     replicates: Annotated[Count, Field(le=MOST_REPLICATES)] = 5
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     checked_size(experiment(study, table), table.n, table.harmonics, table.replicates)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     result = efast(study.model, study.space, **arguments(study, table))
     caption = (
         "The share of the variance of {} that is due to each parameter alone (first-order) and with its interactions "

@@ -4,15 +4,15 @@ from hivjax.sensitivity.elasticities import elasticities, scalar_keys
 from hivjax.study.analyses._sensitivity import close as close
 from hivjax.study.analyses._sensitivity import report, require_reportable
 from hivjax.study.report.section import Section
-from hivjax.study.schema import Names, Outputs
-from hivjax.study.study import Study, key
+from hivjax.study.schema import Names, Outputs, key
+from hivjax.study.study import Study
 
 
-class Table(Outputs):
+class Schema(Outputs):
     names: Names | None = None
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     runner = study.runner(table, _default_outputs(study))
     runner.inputs()
     with key("names"):
@@ -20,7 +20,7 @@ def check(study: Study, table: Table) -> None:
     require_reportable(runner.numbers_per_run * count)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     result = elasticities(study.model, **dict(outputs=_default_outputs(study)) | study.arguments(table))
     caption = "The per cent change in {} for a 1% rise in each parameter, with the others at their set values."
     section = report(study, "Elasticities", result, caption)

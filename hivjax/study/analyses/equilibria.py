@@ -11,19 +11,19 @@ from hivjax.dynamics.equilibria import MAX_STARTS, equilibria
 from hivjax.errors import listing
 from hivjax.study.analyses._stability import as_frame, check_model
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import number
-from hivjax.study.schema import Count, Seeded, Solver
+from hivjax.study.schema import Count, Seeded, SolverKeys
 from hivjax.study.study import Study
+from hivjax.study.wording import number
 
 
-class Table(Solver, Seeded):
+class Schema(SolverKeys, Seeded):
     starts: Annotated[Count, Field(le=MAX_STARTS)] = 512
 
 
 check = check_model
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import stability as plots
 
     result = equilibria(study.model, **study.arguments(table))

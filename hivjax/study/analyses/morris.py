@@ -16,16 +16,16 @@ _CITATIONS = (
 )
 
 
-class Table(GlobalTable):
+class Schema(GlobalTable):
     n: Count = 200
     levels: Count = 4
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     checked_size(experiment(study, table), table.n, table.levels)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     result = morris(study.model, study.space, **arguments(study, table))
     caption = f"The mean size μ* of each parameter's elementary effects on {{}}, and its {level(result)} interval."
     section = report(study, "Morris screening", result, caption, _add_plane)

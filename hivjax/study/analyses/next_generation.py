@@ -7,23 +7,23 @@ from hivjax.reproduction import reproduction_number
 from hivjax.reproduction.next_generation import next_generation
 from hivjax.study.analyses._reproduction import r0_section
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import number
-from hivjax.study.schema import Solver
+from hivjax.study.schema import SolverKeys
 from hivjax.study.study import Study, solver_options
+from hivjax.study.wording import number
 
 _MAX_SHOWN_COLUMNS = 8
 
 
-class Table(Solver):
+class Schema(SolverKeys):
     pass
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     solver_options(table)
     reproduction_number.r0(study.model, study.parameters_for(table))
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import reproduction as plots
 
     result = next_generation(study.model, **study.arguments(table))

@@ -9,11 +9,11 @@ from hivjax.errors import InputError
 from hivjax.model.model import duration
 from hivjax.study.analyses._stability import Bounds, check_region, end_of, region_arguments
 from hivjax.study.report.section import Section
-from hivjax.study.schema import Count, Seeded, Solver
-from hivjax.study.study import Study, key
+from hivjax.study.schema import Count, Seeded, SolverKeys, key
+from hivjax.study.study import Study
 
 
-class Table(Solver, Seeded):
+class Schema(SolverKeys, Seeded):
     x: str
     y: str
     end: Annotated[float, Field(gt=0)] | None = None
@@ -22,7 +22,7 @@ class Table(Solver, Seeded):
     n: Annotated[Count, Field(le=MAX_RUNS)] = 24
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     for axis in ("x", "y"):
         with key(axis):
             read_axis(study.model, getattr(table, axis))
@@ -31,7 +31,7 @@ def check(study: Study, table: Table) -> None:
     check_region(study, table)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import stability as plots
 
     end = end_of(study, table, spans=10)

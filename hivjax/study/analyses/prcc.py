@@ -25,17 +25,17 @@ _BONETT = (
 _SCATTERED_RUNS, _SCATTERED_PARAMETERS = 1000, 4
 
 
-class Table(GlobalTable):
+class Schema(GlobalTable):
     n: Count = 10_000
     scatter: bool = True
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     checked = experiment(study, table, statistics=4)
     Hypercube(checked.domain, checked_size(checked, table.n), checked.seed)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import sensitivity as plots
 
     result = prcc(study.model, study.space, client=study.client, **arguments(study, table, "scatter"))
@@ -64,7 +64,7 @@ def run(study: Study, table: Table) -> Section:
     return section
 
 
-def _first_runs(study: Study, table: Table) -> xr.Dataset:
+def _first_runs(study: Study, table: Schema) -> xr.Dataset:
     checked, runner = experiment(study, table, statistics=4), study.runner(table, study.headline_outputs())
     rows = Hypercube(checked.domain, table.n, checked.seed).rows(0, min(table.n, _SCATTERED_RUNS))
     inputs = runner.inputs(rows, constrained=False)

@@ -10,17 +10,17 @@ from hivjax.reproduction.thresholds import r0_grid, read_plane
 from hivjax.sampling.grids import full_grid
 from hivjax.study.analyses._reproduction import r0_section
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import interval, percent
-from hivjax.study.schema import Count, Solver
-from hivjax.study.study import Study, key, solver_options
+from hivjax.study.schema import Count, SolverKeys, key
+from hivjax.study.study import Study, solver_options
+from hivjax.study.wording import interval, percent
 
 
-class Table(Solver):
+class Schema(SolverKeys):
     space: dict[str, Any]
     levels: Annotated[Count, Field(ge=2, le=1000)] = 101
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     solver_options(table)
     with key("space"):
         space = read_plane(study.read_space(table.space))
@@ -28,7 +28,7 @@ def check(study: Study, table: Table) -> None:
     reproduction_number.check(study.model)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import reproduction as plots
 
     result = r0_grid(study.model, study.read_space(table.space), **study.arguments(table, "space"))

@@ -11,24 +11,24 @@ from hivjax.plots.elements import elements
 from hivjax.runs.simulate import simulate
 from hivjax.study.analyses._outputs import require_few_values, with_unit
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import moment, number
 from hivjax.study.schema import Outputs
 from hivjax.study.study import Study
+from hivjax.study.wording import moment, number
 
 _FINDINGS = 3
 
 
-class Table(Outputs):
+class Schema(Outputs):
     pass
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     runner = study.runner(table, _default_outputs(study))
     runner.inputs()
     require_few_values(runner)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import runs as plots
 
     result = simulate(study.model, **dict(outputs=_default_outputs(study)) | study.arguments(table))

@@ -15,9 +15,9 @@ from hivjax.sensitivity.sobol import MOST_RESAMPLES, checked_plan, sobol, with_g
 from hivjax.study.analyses._sensitivity import GlobalTable, arguments, columns, experiment, level, report
 from hivjax.study.analyses._sensitivity import close as close
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import number
-from hivjax.study.schema import Count, Names, Probability, Whole
-from hivjax.study.study import Study, collect_warnings, key
+from hivjax.study.schema import Count, Names, Probability, Whole, key
+from hivjax.study.study import Study, collect_warnings
+from hivjax.study.wording import number
 
 _SALTELLI = (
     "Saltelli A, Annoni P, Azzini I, Campolongo F, Ratto M, Tarantola S (2010). Variance based sensitivity analysis "
@@ -31,7 +31,7 @@ _LAMBONI = (
 _USUAL_N, _LEAST_CONVERGENCE_N = 4096, 32
 
 
-class Table(GlobalTable):
+class Schema(GlobalTable):
     n: Annotated[Count, Field(le=MOST_SOBOL_POINTS)] | None = None
     second_order: bool = False
     groups: dict[str, Names] | None = None
@@ -42,7 +42,7 @@ class Table(GlobalTable):
     convergence: bool = True
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     with key("groups") if table.groups else contextlib.nullcontext():
         space = with_groups(study.require_space(), table.groups)
     checked = experiment(study, table, space, 6 + 3 * len(space.groups) * table.second_order)
@@ -50,7 +50,7 @@ def check(study: Study, table: Table) -> None:
     checked_plan(checked, _size(table), *settings)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import sensitivity as plots
 
     given: dict[str, Any] = arguments(study, table, "convergence") | dict(n=_size(table), client=study.client)
@@ -95,7 +95,7 @@ def _add_interactions(section: Section, name: str, result: xr.Dataset, subject: 
     section.add_figure(f"interactions {name}", plots.interactions(result, name), caption)
 
 
-def _size(table: Table) -> int | None:
+def _size(table: Schema) -> int | None:
     return _USUAL_N if table.n is None and table.precision is None else table.n
 
 

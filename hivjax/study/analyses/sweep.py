@@ -17,9 +17,9 @@ from hivjax.sampling.hypercube import Hypercube
 from hivjax.study.analyses._outputs import require_few_values, with_unit
 from hivjax.study.report.citations import LATIN_HYPERCUBE
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import exact, interval, moment, number, percent
-from hivjax.study.schema import Count, Outputs, Sampled
-from hivjax.study.study import Study, key
+from hivjax.study.schema import Count, Outputs, Sampled, key
+from hivjax.study.study import Study
+from hivjax.study.wording import exact, interval, moment, number, percent
 from hivjax.sweeps.optional_imports import import_extra
 
 _BANDS = (0.025, 0.25, 0.5, 0.75, 0.975)
@@ -32,14 +32,14 @@ _Thresholds = Annotated[
 ]
 
 
-class Table(Outputs, Sampled):
+class Schema(Outputs, Sampled):
     n: Annotated[Count, Field(ge=2)] = 10_000
     quantiles: Annotated[list[Annotated[float, Field(ge=0, le=1)]], Field(max_length=25)] = Field(default_factory=list)
     thresholds: dict[str, _Thresholds] = Field(default_factory=dict)
     store: str | None = None
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     runner = study.runner(table, study.headline_outputs())
     require_few_values(runner)
     _hypercube(study, table)
@@ -52,7 +52,7 @@ def check(study: Study, table: Table) -> None:
             import_extra("zarr", "store")
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     runner = study.runner(table, study.headline_outputs())
     summary = _summarise(study, table, runner)
     levels = sorted({*_BANDS, *table.quantiles})
@@ -80,12 +80,12 @@ def run(study: Study, table: Table) -> Section:
     return section
 
 
-def _hypercube(study: Study, table: Table) -> Hypercube:
+def _hypercube(study: Study, table: Schema) -> Hypercube:
     domain = Domain(study.require_space(), study.model, study.parameters_for(table))
     return Hypercube(domain, table.n, study.arguments(table)["seed"])
 
 
-def _summarise(study: Study, table: Table, runner: Runner) -> xr.Dataset:
+def _summarise(study: Study, table: Schema, runner: Runner) -> xr.Dataset:
     from hivjax.sweeps.summaries import summarise
     from hivjax.sweeps.sweep import sweep
 
@@ -183,7 +183,7 @@ def _add_tables(section: Section, study: Study, frames: dict[str, pd.DataFrame])
         section.add_table("over time", timed, "These statistics at every time.", shown=False)
 
 
-def _locate_failures(section: Section, study: Study, table: Table, runner: Runner) -> None:
+def _locate_failures(section: Section, study: Study, table: Schema, runner: Runner) -> None:
     """A summary keeps no runs, so the first of them run again."""
     from hivjax.plots import runs as plots
 

@@ -24,19 +24,19 @@ from hivjax.sampling.hypercube import Hypercube
 from hivjax.study.analyses._reproduction import r0_section
 from hivjax.study.report.citations import LATIN_HYPERCUBE
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import interval, number, percent
-from hivjax.study.schema import Count, Names, Pair, Probability, Sampled, Solver
-from hivjax.study.study import Study, key, solver_options
+from hivjax.study.schema import Count, Names, Pair, Probability, Sampled, SolverKeys, key
+from hivjax.study.study import Study, solver_options
+from hivjax.study.wording import interval, number, percent
 
 
-class Table(Solver, Sampled):
+class Schema(SolverKeys, Sampled):
     name: Annotated[Names, Field(max_length=50)]
     bounds: Pair | None = None
     n: Annotated[Count, Field(le=1_000_000)] | None = None  # 10,000 if the study has a [vary] table
     confidence: Probability = 0.95
 
 
-def check(study: Study, table: Table) -> None:
+def check(study: Study, table: Schema) -> None:
     solver_options(table)
     read_inputs(study.model, study.parameters_for(table))
     if table.bounds is not None and len(table.name) > 1:
@@ -49,7 +49,7 @@ def check(study: Study, table: Table) -> None:
     _hypercube(study, table)
 
 
-def run(study: Study, table: Table) -> Section:
+def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import reproduction as plots
 
     model, options, cube = study.model, solver_options(table), _hypercube(study, table)
@@ -94,7 +94,7 @@ def run(study: Study, table: Table) -> Section:
     return section
 
 
-def _hypercube(study: Study, table: Table) -> Hypercube | None:
+def _hypercube(study: Study, table: Schema) -> Hypercube | None:
     if study.space is None and table.n is None:
         return None
     domain = Domain(study.require_space(), study.model, study.parameters_for(table))

@@ -7,9 +7,9 @@ from hivjax.dynamics.vector_field import state_count
 from hivjax.errors import listing
 from hivjax.study.report import citations, record
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import exact
 from hivjax.study.schema import Sampled
 from hivjax.study.study import Study
+from hivjax.study.wording import exact
 from hivjax.version import __version__
 
 R0_METHOD = "R0 is the spectral radius of the next-generation matrix (van den Driessche and Watmough 2002)."

@@ -17,8 +17,8 @@ from hivjax.model.inputs import value_of
 from hivjax.model.values import INITIAL, START_TIME, split_element
 from hivjax.study.report import methods, printed_tables, record
 from hivjax.study.report.section import Section
-from hivjax.study.report.wording import exact, interval, moment, number
 from hivjax.study.study import Study
+from hivjax.study.wording import exact, interval, moment, number
 
 
 class Saved(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hivjax.model.values import START_TIME
-from hivjax.study.report.wording import exact, number
+from hivjax.study.wording import exact, number
 
 SHOWN_ROWS = 30
 SHOWN_BLOCKS = 4

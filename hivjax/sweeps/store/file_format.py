@@ -33,7 +33,7 @@ _MAX_METADATA_BYTES = 50_000_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class ChunkFiles:
     """Where a store's chunks are and what they must hold."""
 
     root: Path
@@ -108,7 +108,7 @@ def replace_files(files: Mapping[str, Any]) -> None:
         raise
 
 
-def write_metadata(layout: Layout, variables: Mapping[str, xr.Variable], attributes: dict[str, Any]) -> None:
+def write_metadata(layout: ChunkFiles, variables: Mapping[str, xr.Variable], attributes: dict[str, Any]) -> None:
     """Make an empty store in a new folder. `variables` give each array's dims and attributes, and the times."""
     zarr, documents = import_extra("zarr", "store"), dict[str, Any]()
     group = zarr.create_group(documents, zarr_format=3, attributes=dict(format_version=FORMAT_VERSION, **attributes))
@@ -139,7 +139,7 @@ def update_attributes(root: Path, changes: Mapping[str, Any]) -> None:
     replace_files({str(root / METADATA): json.dumps(document, indent=2).encode()})
 
 
-def read_metadata(root: Path) -> tuple[Layout, dict[str, Any]]:
+def read_metadata(root: Path) -> tuple[ChunkFiles, dict[str, Any]]:
     """A store's layout and attributes. Only JSON is read, and only plain arrays of numbers pass."""
     if not (root / METADATA).is_file():
         raise InputError(f"{root} is not a hivjax store: it {_what_is_at(root)}")
@@ -169,7 +169,7 @@ def read_times(root: Path) -> np.ndarray:
     return np.fromfile(path, _type_of("time")) if path.is_file() else np.zeros(0)
 
 
-def _read_layout(root: Path, document: dict[str, Any]) -> Layout:
+def _read_layout(root: Path, document: dict[str, Any]) -> ChunkFiles:
     arrays, request = document["consolidated_metadata"]["metadata"], json.loads(document["attributes"]["request"])
     (n,), (chunk_size,) = arrays["status"]["shape"], arrays["status"]["chunk_grid"]["configuration"]["chunk_shape"]
     if not (isinstance(n, int) and isinstance(chunk_size, int) and 0 < chunk_size <= n == request["n"]):
@@ -181,7 +181,7 @@ def _read_layout(root: Path, document: dict[str, Any]) -> Layout:
         if not (plain and whole):
             raise ValueError(f"{name!r} is not a plain array of numbers")
     names = (*request["inputs"], *request["outputs"], "status")
-    return Layout(root, n, chunk_size, {name: tuple(map(int, arrays[name]["shape"][1:])) for name in names})
+    return ChunkFiles(root, n, chunk_size, {name: tuple(map(int, arrays[name]["shape"][1:])) for name in names})
 
 
 def is_folder_name(name: str) -> bool:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hivjax.sweeps.plan import Plan
+from hivjax.sweeps.plan import SweepPlan
 from hivjax.sweeps.store.fingerprint import describe_constraints, describe_model, describe_values
 
 
-def describe_request(plan: Plan) -> dict[str, Any]:
+def describe_request(plan: SweepPlan) -> dict[str, Any]:
     """As JSON gives it back. The times are not here, since they are an array of the store."""
     runner, space = plan.runner, plan.domain.space.describe()
     request = dict(
@@ -29,7 +29,7 @@ def describe_request(plan: Plan) -> dict[str, Any]:
     return json.loads(json.dumps(request, default=_plain))
 
 
-def differences(stored: Mapping[str, Any], stored_times: np.ndarray, plan: Plan) -> list[str]:
+def differences(stored: Mapping[str, Any], stored_times: np.ndarray, plan: SweepPlan) -> list[str]:
     """Each way in which the call differs from the one that made a store."""
     asked = describe_request(plan)
     found = [*_of_model(stored["model"], asked["model"])]

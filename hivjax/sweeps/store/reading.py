@@ -11,7 +11,7 @@ import xarray as xr
 from hivjax.engine.problem import Status
 from hivjax.errors import InputError
 from hivjax.sweeps.optional_imports import import_extra
-from hivjax.sweeps.store.file_format import Layout, read_metadata, read_times
+from hivjax.sweeps.store.file_format import ChunkFiles, read_metadata, read_times
 
 
 def open_sweep(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -61,7 +61,7 @@ def require_libraries() -> None:
     import_extra("dask.array", "store")
 
 
-def _without_unfinished(variables: dict[str, xr.Variable], layout: Layout, finished: np.ndarray) -> dict[str, Any]:
+def _without_unfinished(variables: dict[str, xr.Variable], layout: ChunkFiles, finished: np.ndarray) -> dict[str, Any]:
     """A writer that was killed among its renames has left some arrays of a chunk without the others."""
     arrays = import_extra("dask.array", "store")
     flags = arrays.repeat(arrays.from_array(finished, chunks=1), layout.chunk_size, axis=0)[: layout.n]

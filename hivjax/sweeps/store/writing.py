@@ -17,9 +17,9 @@ import xarray as xr
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, warn
 from hivjax.runs.datasets import time_coordinate
-from hivjax.sweeps.plan import Chunk, Plan
+from hivjax.sweeps.plan import Chunk, SweepPlan
 from hivjax.sweeps.store import file_format
-from hivjax.sweeps.store.file_format import LOCK, Layout
+from hivjax.sweeps.store.file_format import LOCK, ChunkFiles
 from hivjax.sweeps.store.fingerprint import digest
 from hivjax.sweeps.store.identity import describe_request, differences
 from hivjax.sweeps.store.reading import open_sweep, require_libraries, store_path
@@ -36,7 +36,7 @@ class WriteError(InputError, OSError):
     """The disk refused a write."""
 
 
-def sweep_into(path: Any, plan: Plan, client: Any) -> xr.Dataset:
+def sweep_into(path: Any, plan: SweepPlan, client: Any) -> xr.Dataset:
     root = store_path(path)
     require_libraries()
     if not root.exists() or (root.is_dir() and not any(root.iterdir())):
@@ -58,12 +58,12 @@ def sweep_into(path: Any, plan: Plan, client: Any) -> xr.Dataset:
     return open_sweep(root)
 
 
-def _create(root: Path, plan: Plan) -> None:
+def _create(root: Path, plan: SweepPlan) -> None:
     """The store is made beside its place and then renamed, so a folder there is always a whole store."""
     runner, request = plan.runner, describe_request(plan)
     shapes = dict.fromkeys(plan.domain.names, ()) | {name: runner.shape(name) for name in runner.outputs}
     draft = root.with_name(f".hivjax-{uuid.uuid4().hex}.partial")
-    layout = Layout(draft, plan.n, plan.chunk_size, shapes | dict(status=()))
+    layout = ChunkFiles(draft, plan.n, plan.chunk_size, shapes | dict(status=()))
     _require_disk_space(root, layout, len(layout.indices))
     if len(layout.indices) > MAX_CHUNKS:
         raise InputError(f"a store holds at most {MAX_CHUNKS * plan.chunk_size:,} such runs; use hj.summarise for more")
@@ -88,7 +88,7 @@ def _create(root: Path, plan: Plan) -> None:
             shutil.rmtree(draft, ignore_errors=True)
 
 
-def _variables(plan: Plan, layout: Layout) -> dict[str, xr.Variable]:
+def _variables(plan: SweepPlan, layout: ChunkFiles) -> dict[str, xr.Variable]:
     """Each array without its values."""
     runner, variables = plan.runner, {}
     # How xarray learns of coordinates. It splits the list at spaces, so such a name stays a data variable for it.
@@ -101,7 +101,7 @@ def _variables(plan: Plan, layout: Layout) -> dict[str, xr.Variable]:
     return variables | time_coordinate(runner)
 
 
-def _require_same_request(root: Path, attributes: dict[str, Any], plan: Plan) -> None:
+def _require_same_request(root: Path, attributes: dict[str, Any], plan: SweepPlan) -> None:
     try:
         found = differences(json.loads(attributes["request"]), file_format.read_times(root), plan)
     except (KeyError, TypeError, AttributeError):
@@ -114,7 +114,7 @@ def _require_same_request(root: Path, attributes: dict[str, Any], plan: Plan) ->
         )
 
 
-def _survey(layout: Layout) -> tuple[Tally, list[int]]:
+def _survey(layout: ChunkFiles) -> tuple[Tally, list[int]]:
     """The tally of the finished chunks, and the indices of the others."""
     tally, missing = Tally(), []
     for index in layout.indices:
@@ -125,7 +125,7 @@ def _survey(layout: Layout) -> tuple[Tally, list[int]]:
     return tally, missing
 
 
-def _fill(layout: Layout, plan: Plan, client: Any, token: str) -> Tally:
+def _fill(layout: ChunkFiles, plan: SweepPlan, client: Any, token: str) -> Tally:
     _, missing = _survey(layout)  # again, now that nobody else can write
     with _writing(layout.root):
         layout.remove_partial_files()
@@ -147,7 +147,7 @@ def _fill(layout: Layout, plan: Plan, client: Any, token: str) -> Tally:
     return tally
 
 
-def _write(layout: Layout, token: str, chunk: Chunk) -> Chunk | None:
+def _write(layout: ChunkFiles, token: str, chunk: Chunk) -> Chunk | None:
     """Write a chunk, or give it back if this process does not see the very store that the writer holds."""
     if not sees_turn(layout.root, token):
         return chunk
@@ -186,7 +186,7 @@ def _only_writer(root: Path) -> Iterator[str]:
         yield token
 
 
-def _require_disk_space(root: Path, layout: Layout, chunks: int) -> None:
+def _require_disk_space(root: Path, layout: ChunkFiles, chunks: int) -> None:
     needed = chunks * (sum(layout.chunk_bytes(name) + _BLOCK_BYTES for name in layout.shapes) + _BLOCK_BYTES)
     free = shutil.disk_usage(next(folder for folder in (root, *root.parents) if folder.exists())).free
     if needed > free:

@@ -1,14 +1,17 @@
 """The levers of a mix, and the unit box in which they are searched."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError
-from hivjax.model.inputs import canonical_key, check_range, range_of, shape_of
+from hivjax.interventions.draws import select, with_changes
+from hivjax.model.inputs import Inputs, canonical_key, check_range, range_of, shape_of
 from hivjax.model.model import Model
+from hivjax.model.types import Changes
 from hivjax.model.values import element_names, real_array
 
 MAX_LEVERS = 20
@@ -57,6 +60,29 @@ class Levers:
     def _growth(self) -> tuple[np.ndarray, np.ndarray]:
         logarithmic = (self.low > 0) & (self.high > _LOG_RATIO * self.low)
         return logarithmic, np.log(np.divide(self.high, self.low, out=np.ones(len(self.names)), where=logarithmic))
+
+
+@dataclasses.dataclass(frozen=True)
+class Arm:
+    """Draws with levers on top. `keys` are the levers' parameters in the draws' model."""
+
+    draws: Inputs
+    levers: Levers
+    keys: tuple[str, ...]
+
+    @classmethod
+    def of(cls, draws: Inputs, model: Model, levers: Levers, keys: Iterable[str], settings: Changes) -> "Arm":
+        changes = {**settings, **dict(zip(keys, levers.low, strict=True))}
+        return cls(with_changes(draws, model, changes), levers, tuple(keys))
+
+    def at(self, point: np.ndarray, rows: np.ndarray | None = None) -> Inputs:
+        draws = self.draws if rows is None else select(self.draws, rows)
+        changes = dict(zip(self.keys, self.levers.values(point), strict=True))
+        return Inputs(draws.model, draws.fixed | changes, draws.varied)
+
+    def thinned(self, size: int) -> "Arm":
+        """The first draws, which are in random order."""
+        return dataclasses.replace(self, draws=select(self.draws, slice(size)))
 
 
 def read_levers(model: Model, levers: Any) -> Levers:
