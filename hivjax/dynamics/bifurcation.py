@@ -1,23 +1,26 @@
 """`hj.bifurcation`: every branch of equilibria as one parameter moves."""
 
 import dataclasses
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from hivjax.dynamics import timeless_outputs
 from hivjax.dynamics.centre_manifold import crossing
 from hivjax.dynamics.continuation import Curve, distance_to_path
 from hivjax.dynamics.equilibria import describe, endemic_roots, joined, read_single, search_attributes
 from hivjax.dynamics.roots.conservation import same_laws
-from hivjax.dynamics.roots.multistart import Search, searches
-from hivjax.dynamics.vector_field import FlatModel, infected_mask
-from hivjax.engine.options import Options, read_options
+from hivjax.dynamics.roots.multistart import Multistart, searches
+from hivjax.dynamics.vector_field import VectorField
+from hivjax.engine.options import Options, SolverKeywords, read_options
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, require_memory, warn, whole_number
 from hivjax.model.inputs import Inputs, override, read_inputs
 from hivjax.model.model import Model
+from hivjax.model.state_vector import StateVector
+from hivjax.model.types import Batch, GivenParameters
 from hivjax.reproduction.root_finding import find_zeros
 from hivjax.reproduction.thresholds import read_bounds, read_scalar_key
 
@@ -34,7 +37,14 @@ Branch = tuple[np.ndarray, np.ndarray, np.ndarray]  # states, values of the para
 
 
 def bifurcation(
-    model: Model, name: str, bounds: Any, parameters: Any = None, *, levels: int = 100, seed: int = 0, **solver: Any
+    model: Model,
+    name: str,
+    bounds: ArrayLike,
+    parameters: GivenParameters = None,
+    *,
+    levels: int = 100,
+    seed: int = 0,
+    **solver: Unpack[SolverKeywords],
 ) -> xr.Dataset:
     """The non-negative equilibria as the parameter `name` moves over `bounds`, by continuation through folds.
 
@@ -46,7 +56,7 @@ def bifurcation(
     levels, seed = whole_number("levels", levels, 10), whole_number("seed", seed, 0)
     if levels > MAX_LEVELS:
         raise InputError(f"levels must be at most {MAX_LEVELS:,}, not {levels:,}")
-    jacobians = 8.0 * 16 * (levels + 200) * len(infected_mask(model)) ** 2  # of a few branches, with working copies
+    jacobians = 8.0 * 16 * (levels + 200) * StateVector.of(model).size ** 2  # of a few branches, with working copies
     require_memory(jacobians, f"a diagram of {levels:,} levels", "use fewer levels")
     with np.errstate(all="ignore"):
         grid = np.linspace(*family.bounds, levels)
@@ -61,8 +71,8 @@ def bifurcation(
                 f"no non-negative equilibrium of {model.name} was found for {name} in {list(family.bounds)}"
             )
         y, values, folds = map(np.concatenate, zip(*branches, strict=True))
-        flat = family.at(values)
-        search = dataclasses.replace(family.search(family.across(0.503)).select(np.zeros(len(y), int)), flat=flat)
+        field = family.at(values)
+        search = dataclasses.replace(family.search(family.across(0.503)).select(np.zeros(len(y), int)), field=field)
         variables = describe(search, y, "point")
         crossings = [
             crossing(family.search(value), family.fixed | {family.key: value}, family.key) for value in critical
@@ -81,7 +91,7 @@ def bifurcation(
     )
     if model.infected and model.new_infections and exists.any():
         variables["R0"] = xr.Variable("point", _reproduction_numbers(family, values))
-    attributes = search_attributes(flat, seed) | dict(parameter=family.key)
+    attributes = search_attributes(field, seed) | dict(parameter=family.key)
     return xr.Dataset(variables, attrs=attributes).set_coords([family.key, "branch"])
 
 
@@ -92,24 +102,24 @@ class Family:
     model: Model
     key: str
     bounds: tuple[float, float]
-    fixed: dict[str, Any]
+    fixed: Batch
     options: Options
 
-    def across(self, shares: Any) -> Any:
-        return self.bounds[0] * (1 - shares) + self.bounds[1] * shares
+    def across(self, shares: float | np.ndarray) -> np.ndarray:
+        return np.asarray(self.bounds[0] * (1 - shares) + self.bounds[1] * shares)
 
-    def inputs(self, values: Any) -> Inputs:
+    def inputs(self, values: ArrayLike) -> Inputs:
         return Inputs(self.model, self.fixed, {self.key: np.atleast_1d(values)})
 
-    def at(self, values: Any) -> FlatModel:
-        return FlatModel.of(self.inputs(values), self.options)
+    def at(self, values: ArrayLike) -> VectorField:
+        return VectorField.of(self.inputs(values), self.options)
 
-    def search(self, value: float) -> Search:
+    def search(self, value: ArrayLike) -> Multistart:
         search = next(searches(self.at(value)))[1]
-        return search.resized(search.flat.disease_free().sum(axis=1))
+        return search.resized(search.field.disease_free().sum(axis=1))
 
 
-def read_family(model: Model, name: str, bounds: Any, parameters: Any, options: Options) -> Family:
+def read_family(model: Model, name: str, bounds: ArrayLike, parameters: GivenParameters, options: Options) -> Family:
     read_inputs(model, None, constrained=False)
     key, limits = read_scalar_key(model, name), read_bounds(bounds)
     for end in limits:
@@ -148,7 +158,7 @@ def _endemic_branches(family: Family, critical: np.ndarray, step: float, seed: i
         if continuum:
             raise InputError(f"the equilibria of {family.model.name} form a continuum, so it has no branches to follow")
         seeds += [(root, value) for root in roots]
-        sizes += [*roots, search.flat.disease_free()[0]]
+        sizes += [*roots, search.field.disease_free()[0]]
     if not seeds:
         return []
     scale = np.fmax.reduce(np.abs(sizes), axis=0)

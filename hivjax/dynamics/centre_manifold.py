@@ -1,17 +1,21 @@
 """The direction of the bifurcation at R0 = 1, by Theorem 4.1 of Castillo-Chavez and Song (2004)."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from hivjax.dynamics.roots.multistart import Search
-from hivjax.dynamics.vector_field import as_vector, vector_rates
+from hivjax.dynamics.roots.multistart import Multistart
+from hivjax.dynamics.vector_field import vector_rates
 from hivjax.model.inputs import bind
-from hivjax.model.model import Model, cached
+from hivjax.model.model import Model
+from hivjax.model.per_model import per_model
+from hivjax.model.state_vector import StateVector
+from hivjax.model.types import Changes
 from hivjax.reproduction.dependence import JUST_POSITIVE
 from hivjax.reproduction.disease_free import disease_free_state
+from hivjax.reproduction.infection_sources import IN_HASTE
 
 _TIED = 1e-9  # of the largest eigenvalue
 _CANCELLED = 1e-9
@@ -25,10 +29,10 @@ class Crossing(NamedTuple):
     direction: str
 
 
-def crossing(search: Search, changes: Mapping[str, Any], key: str) -> Crossing:
+def crossing(search: Multistart, changes: Changes, key: str) -> Crossing:
     """For one sample at which R0 = 1. The right null vector's infected states sum to 1, and v · w = 1."""
-    model, infected = search.flat.model, search.infected
-    jacobian = search.jacobian(search.flat.disease_free())[0]
+    model, infected = search.field.model, search.infected
+    jacobian = search.jacobian(search.field.disease_free())[0]
     block, rest = jacobian[np.ix_(infected, infected)], jacobian[np.ix_(~infected, ~infected)]
     left, _, right = np.linalg.svd(block)
     v, w = np.zeros((2, len(infected)))
@@ -40,21 +44,18 @@ def crossing(search: Search, changes: Mapping[str, Any], key: str) -> Crossing:
         w[~infected] = -np.linalg.solve(rest, jacobian[np.ix_(~infected, infected)] @ w[infected])
     if search.laws:
         w -= search.laws.weights[0] @ w
-    derivatives = cached(model, ("centre manifold", key), lambda: _derivatives(model, key))
-    curvatures, drift = map(np.asarray, derivatives(dict(changes), v, w))
+    curvatures, drift = map(np.asarray, _derivatives(model, key)(JUST_POSITIVE * w, changes[key], dict(changes), v, w))
     a = float(curvatures @ w) if simple else np.nan
     decided = abs(a) > _CANCELLED * (np.abs(curvatures) @ np.abs(w))
     return Crossing(a, float(drift), ("backward" if a > 0 else "forward") if decided else "degenerate")
 
 
-def _derivatives(model: Model, key: str) -> Any:
-    def derivatives(changes: dict[str, Any], v: jax.Array, w: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def growth(offset: jax.Array, value: jax.Array) -> jax.Array:
-            """v · J w at the disease-free state, which may itself move with the parameter."""
-            p = bind(model, changes | {key: value})
-            y = as_vector(model, disease_free_state(model, p)[0]) + offset
-            return v @ jax.jvp(lambda y: vector_rates(model, y, p), (y,), (w,))[1]
+@per_model
+def _derivatives(model: Model, key: str) -> Callable[..., tuple[jax.Array, jax.Array]]:
+    def growth(offset: jax.Array, value: jax.Array, changes: Changes, v: jax.Array, w: jax.Array) -> jax.Array:
+        """v · J w at the disease-free state, which may itself move with the parameter."""
+        p = bind(model, {**changes, key: value})
+        y = StateVector.of(model).join(disease_free_state(model, p)[0]) + offset
+        return v @ jax.jvp(lambda y: vector_rates(model, y, p), (y,), (w,))[1]
 
-        return jax.jacfwd(growth, (0, 1))(JUST_POSITIVE * w, changes[key])
-
-    return jax.jit(derivatives, compiler_options={"xla_backend_optimization_level": 0})
+    return jax.jit(jax.jacfwd(growth, (0, 1)), compiler_options=IN_HASTE)

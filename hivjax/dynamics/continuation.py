@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from hivjax.dynamics.roots.conservation import Laws
-from hivjax.dynamics.vector_field import FlatModel
+from hivjax.dynamics.vector_field import VectorField
 
 _MAX_POINTS = 20_000
 _SHORTEST_STEP = 1e-10
@@ -22,7 +22,7 @@ class Curve:
     States that are zero all along a branch are left out, so that it cannot be mistaken for one that it meets.
     """
 
-    at: Callable[[np.ndarray], FlatModel]  # the model at values of the parameter
+    at: Callable[[np.ndarray], VectorField]  # the model at values of the parameter
     bounds: tuple[float, float]
     laws: Laws | None
     active: np.ndarray

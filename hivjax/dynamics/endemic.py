@@ -1,7 +1,6 @@
 """The endemic state as an output: the stable equilibrium with most infection, or else the disease-free state."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +8,16 @@ import numpy as np
 
 from hivjax.dynamics.implicit_derivatives import differentiable_values, guarded, slopes_of
 from hivjax.dynamics.roots.conservation import Laws, still_counting
-from hivjax.dynamics.roots.multistart import EVERY_LEVEL, Search, infection_groups, same_root, searches
-from hivjax.dynamics.vector_field import FlatModel, by_state, require_searchable, state_count
+from hivjax.dynamics.roots.multistart import EVERY_LEVEL, Multistart, infection_groups, same_root, searches
+from hivjax.dynamics.vector_field import VectorField, require_searchable
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError
 from hivjax.model.inputs import Inputs, bind
-from hivjax.model.model import Model, cached
+from hivjax.model.model import Model
+from hivjax.model.per_model import per_model
+from hivjax.model.state_vector import StateVector
+from hivjax.model.types import Batch, Changes, States
 from hivjax.model.values import START_TIME
 from hivjax.progress import progress
 from hivjax.reproduction.disease_free import require_autonomous
@@ -45,38 +47,53 @@ def check(model: Model, wanted: tuple[str, ...]) -> None:
     require_autonomous(model)
     require_searchable(model)
     laws = _generic_laws(model)
+    accumulates = StateVector.of(model).split(laws.accumulates[0]) if laws else {}
     for name in wanted:
-        if laws and np.any(by_state(model, laws.accumulates[0]).get(own := name.removeprefix(ENDEMIC), False)):
+        if np.any(accumulates.get(own := name.removeprefix(ENDEMIC), False)):
             raise InputError(
                 f"{own!r} only accumulates (no rate of {model.name} depends on it), so {name!r} has no value; "
                 "ask for the endemic value of an output that gives its rate"
             )
 
 
-def evaluate(inputs: Inputs, wanted: tuple[str, ...], options: Options) -> Runs:
-    """Values as [sample, ...]; a single run is a batch of one."""
-    return _in_blocks(inputs, wanted, (), options)[0]
+def derivatives(inputs: Inputs, wanted: tuple[str, ...], keys: tuple[str, ...], options: Options) -> tuple[Runs, Batch]:
+    """Values as [sample, ...], and derivatives as [sample, ..., key] for any keys, by the implicit function theorem."""
+    field, model = VectorField.of(inputs, options), inputs.model
+    names = {name: name.removeprefix(ENDEMIC) for name in wanted}
+    values = {name: np.empty((len(field), *model.shapes[own])) for name, own in names.items()}
+    slopes = {name: np.empty((*value.shape, len(keys))) for name, value in values.items()}
+    status, outputs = np.empty(len(field), np.int8), any(own in model.outputs for own in names.values())
+    with progress("Finding endemic states", len(field)) as advance:
+        for rows in field.blocks(4):
+            block = field.select(rows)
+            found = endemic_states(block)
+            named = block.values(found.y) if outputs else field.states.split(found.y)
+            finite = np.ones(len(block), bool)
+            for name, own in names.items():
+                values[name][rows] = named[own]
+                finite &= np.isfinite(named[own]).reshape(len(block), -1).all(axis=1)
+            status[rows] = np.where((found.status == 0) & ~finite, Status.NOT_FINITE, found.status)
+            if keys:
+                for name, slope in slopes_of(block, found._asdict(), tuple(names.values()), keys).items():
+                    slopes[ENDEMIC + name][rows] = slope
+            advance(len(block))
+    for array in (*values.values(), *slopes.values()):
+        array[status != 0] = np.nan
+    return Runs(values, status, field.provenance().backend), slopes
 
 
-def derivatives(
-    inputs: Inputs, wanted: tuple[str, ...], keys: tuple[str, ...], options: Options
-) -> tuple[Runs, dict[str, np.ndarray]]:
-    """Values, and derivatives as [sample, ..., key] by the implicit function theorem."""
-    return _in_blocks(inputs, wanted, keys, options)
-
-
-def traced(model: Model, changes: Mapping[str, Any], wanted: tuple[str, ...]) -> tuple[dict[str, Any], Any]:
+def traced(model: Model, changes: Changes, wanted: tuple[str, ...]) -> tuple[States, jax.Array]:
     """Values and status of one run, for use under `jit`, `vmap` and `grad`. The search itself runs on the host."""
-    count = state_count(model)
+    count = StateVector.of(model).size
     changes = {key: jnp.asarray(value, float) for key, value in changes.items()} or {START_TIME: jnp.zeros(())}
     shapes = {key: value.shape for key, value in changes.items()}
 
-    def on_host(changes: dict[str, Any]) -> Endemic:
+    def on_host(changes: Batch) -> Endemic:
         first = next(iter(shapes))
         batch = changes[first].shape[: changes[first].ndim - len(shapes[first])]
         varied = {key: np.asarray(value, float).reshape(-1, *shapes[key]) for key, value in changes.items()}
-        flat = FlatModel.of(Inputs(model, {}, varied), Options(threads=1))
-        parts = zip(*(endemic_states(flat.select(rows)) for rows in flat.blocks(4)), strict=True)
+        field = VectorField.of(Inputs(model, {}, varied), Options(threads=1))
+        parts = zip(*(endemic_states(field.select(rows)) for rows in field.blocks(4)), strict=True)
         return Endemic(*(np.concatenate(part).reshape((*batch, *part[0].shape[1:])) for part in parts))
 
     kinds = ((count,), float), ((), bool), ((), np.int8), ((count, count), float), ((count,), bool)
@@ -94,85 +111,52 @@ def traced(model: Model, changes: Mapping[str, Any], wanted: tuple[str, ...]) ->
     return values, jnp.where((found.status == 0) & ~finite, jnp.int8(Status.NOT_FINITE), found.status)
 
 
-def endemic_states(flat: FlatModel) -> Endemic:
-    count, size = state_count(flat.model), len(flat)
+def endemic_states(field: VectorField) -> Endemic:
+    count, size = field.states.size, len(field)
     y, disease_free, hard = np.empty((size, count), order="F"), np.zeros(size, bool), np.arange(size)
     weights, accumulates = np.zeros((size, count, count)), np.zeros((size, count), bool)
     with np.errstate(all="ignore"):
         # A stable root shows that nothing is conserved, so most samples of most models need no search for laws.
-        if tried := _generic_laws(flat.model) is None:
-            y, plain = _first_root(Search.without_laws(flat))
+        if tried := _generic_laws(field.model) is None:
+            y, plain = _first_root(Multistart.without_laws(field))
             hard = np.flatnonzero(~plain)
-        for part, search in searches(flat.select(hard)) if hard.size else ():
+        for part, search in searches(field.select(hard)) if hard.size else ():
             rows, doubtful = hard[part], np.arange(len(part))
             if search.laws:
                 weights[rows], accumulates[rows] = search.laws.weights, search.laws.accumulates
             if search.laws or not tried:
                 y[rows], plain = _first_root(search)
                 doubtful = np.flatnonzero(~plain)
-            for block in search.flat.select(doubtful).blocks(16) if doubtful.size else ():
+            for block in search.field.select(doubtful).blocks(16) if doubtful.size else ():
                 some = doubtful[block]
                 y[rows[some]], disease_free[rows[some]] = _thoroughly(search.select(some), y[None, rows[some]])
     status = np.where(np.isnan(y[:, 0]), Status.NO_EQUILIBRIUM, Status.SUCCESS).astype(np.int8)
     if accumulates.any():
-        y[still_counting(flat, y, accumulates, disease_free)] = np.nan
+        y[still_counting(field, y, accumulates, disease_free)] = np.nan
     return Endemic(y, disease_free, status, weights, accumulates)
 
 
-def _in_blocks(
-    inputs: Inputs, wanted: tuple[str, ...], keys: tuple[str, ...], options: Options
-) -> tuple[Runs, dict[str, np.ndarray]]:
-    flat, model = FlatModel.of(inputs, options), inputs.model
-    names = {name: name.removeprefix(ENDEMIC) for name in wanted}
-    values = {name: np.empty((len(flat), *model.shapes[own])) for name, own in names.items()}
-    slopes = {name: np.empty((*value.shape, len(keys))) for name, value in values.items()}
-    status, outputs = np.empty(len(flat), np.int8), any(own in model.outputs for own in names.values())
-    with progress("Finding endemic states", len(flat)) as advance:
-        for rows in flat.blocks(4):
-            block = flat.select(rows)
-            found = endemic_states(block)
-            named = block.values(found.y) if outputs else by_state(model, found.y)
-            finite = np.ones(len(block), bool)
-            for name, own in names.items():
-                values[name][rows] = named[own]
-                finite &= np.isfinite(named[own]).reshape(len(block), -1).all(axis=1)
-            status[rows] = np.where((found.status == 0) & ~finite, Status.NOT_FINITE, found.status)
-            if keys:
-                for name, slope in slopes_of(block, found._asdict(), tuple(names.values()), keys).items():
-                    slopes[ENDEMIC + name][rows] = slope
-            advance(len(block))
-    for array in (*values.values(), *slopes.values()):
-        array[status != 0] = np.nan
-    return Runs(values, status, flat.provenance().backend), slopes
-
-
+@per_model
 def _generic_laws(model: Model) -> Laws | None:
     """Those that hold near the defaults with no parameter zero, and so presumably in every sample."""
-
-    def build() -> Laws | None:
-        nearby = {name: values[1] for name, values in nearby_parameters(model).items()}
-        with np.errstate(all="ignore"), jax.core.eval_context():
-            return next(searches(FlatModel.of(Inputs(model, nearby, {}), Options())))[1].laws
-
-    return cached(model, "generic laws", build)
+    nearby = {name: values[1] for name, values in nearby_parameters(model).items()}
+    with np.errstate(all="ignore"):
+        return next(searches(VectorField.of(Inputs(model, nearby, {}), Options())))[1].laws
 
 
+@per_model
 def _knows_population(model: Model) -> bool:
     """Whether the states show how much infection there can be. They do not if the susceptible are N − I, in people."""
-
-    def build() -> bool:
-        search = Search.without_laws(FlatModel.of(Inputs(model, {}, {}), Options()))
-        return bool(model.infected) and bool(not search.infected.all() or search.capped()[0])
-
-    return cached(model, "knows population", build)
+    search = Multistart.without_laws(VectorField.of(Inputs(model, {}, {}), Options()))
+    return bool(model.infected) and bool(not search.infected.all() or search.capped()[0])
 
 
-def _first_root(search: Search) -> tuple[np.ndarray, np.ndarray]:
+def _first_root(search: Multistart) -> tuple[np.ndarray, np.ndarray]:
     """The root reached from everyone infected, and whether it is plainly the answer."""
     root = search.roots(search.ladder(np.ones(1)))[0]
     infected = root.T[search.infected]
     amount, total = infected.sum(axis=0), root.sum(axis=1)
-    plain = (infected > 0).all(axis=0) & (total < 4 * search.size) & _knows_population(search.flat.model)
+    plain = (infected > 0).all(axis=0) & (total < 4 * search.size) & _knows_population(search.field.model)
     # Where there is room for a root with more infection, a second start in that room must come back to this one.
     if (rows := np.flatnonzero(plain & ((amount < 0.4 * search.size) | (total > 1.1 * search.size)))).size:
         amount, total, size = amount[rows], total[rows], search.size[rows]
@@ -182,9 +166,9 @@ def _first_root(search: Search) -> tuple[np.ndarray, np.ndarray]:
     return root, plain & search.stable(root)
 
 
-def _thoroughly(search: Search, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _thoroughly(search: Multistart, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's endemic state and whether it is the disease-free one, from more starts than gave `roots`."""
-    healthy, model = search.flat.disease_free(), search.flat.model
+    healthy, model = search.field.disease_free(), search.field.model
     search = search.resized(np.fmax(healthy.sum(axis=1), roots[0].sum(axis=1)))
     starts = search.ladder(_MORE_LEVELS)
     if (uncapped := ~search.capped()).any():
@@ -206,9 +190,9 @@ def _thoroughly(search: Search, roots: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.where(disease_free[:, None], healthy, best), disease_free
 
 
-def _best_stable(search: Search, roots: np.ndarray) -> np.ndarray:
+def _best_stable(search: Multistart, roots: np.ndarray) -> np.ndarray:
     """Of each sample's roots, the stable one with most infection, or NaN."""
-    best, ranked = np.full(roots.shape[1:], np.nan), bool(search.flat.model.infected)
+    best, ranked = np.full(roots.shape[1:], np.nan), bool(search.field.model.infected)
     infection = np.nan_to_num(roots[:, :, search.infected].sum(axis=2), nan=-1)
     while (rows := np.flatnonzero(infection.max(axis=0) >= 0)).size:
         top, part = roots[infection[:, rows].argmax(axis=0), rows], search.select(rows)
@@ -217,7 +201,7 @@ def _best_stable(search: Search, roots: np.ndarray) -> np.ndarray:
             good = good[part.select(good).attainable(top[good])]
         if not np.isnan(best[rows[good]]).all():
             raise InputError(
-                f"{search.flat.model.name} has several stable equilibria; give Model infected=[...], "
+                f"{search.field.model.name} has several stable equilibria; give Model infected=[...], "
                 "so that the one with most infection can be chosen"
             )
         best[rows[good]] = top[good]

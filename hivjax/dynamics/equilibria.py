@@ -1,20 +1,21 @@
 """`hj.equilibria`: the disease-free state and the endemic ones, with their stability."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
 
 from hivjax.dynamics.roots.conservation import still_counting
-from hivjax.dynamics.roots.multistart import EVERY_LEVEL, Search, same_root, searches
+from hivjax.dynamics.roots.multistart import EVERY_LEVEL, Multistart, same_root, searches
 from hivjax.dynamics.roots.small_matrices import ROUND_OFF, eigenvalues
-from hivjax.dynamics.vector_field import FlatModel, infected_mask, require_searchable
-from hivjax.engine.options import read_options
+from hivjax.dynamics.vector_field import VectorField, require_searchable
+from hivjax.engine.options import SolverKeywords, read_options
 from hivjax.engine.result_attributes import attributes, unit_attributes
 from hivjax.errors import InputError, require_memory, warn, whole_number
 from hivjax.model.inputs import Inputs, is_traced, read_inputs
 from hivjax.model.model import Model, axes_of
+from hivjax.model.types import GivenParameters
 from hivjax.reproduction.disease_free import require_autonomous
 
 MAX_STARTS = 100_000
@@ -29,7 +30,14 @@ class Spectrum(NamedTuple):
     isolated: np.ndarray
 
 
-def equilibria(model: Model, parameters: Any = None, *, starts: int = 512, seed: int = 0, **solver: Any) -> xr.Dataset:
+def equilibria(
+    model: Model,
+    parameters: GivenParameters = None,
+    *,
+    starts: int = 512,
+    seed: int = 0,
+    **solver: Unpack[SolverKeywords],
+) -> xr.Dataset:
     """The disease-free state and the non-negative endemic equilibria, by Newton's method from `starts` points.
 
     Returns a Dataset with the dimension `equilibrium`, least infection first: the states and outputs, `stable`,
@@ -37,15 +45,15 @@ def equilibria(model: Model, parameters: Any = None, *, starts: int = 512, seed:
     Conserved totals keep their starting values, and their zero eigenvalues are left out. A state that only
     accumulates, such as cumulative cases, is NaN unless it stands still at the disease-free state.
     """
-    flat = FlatModel.of(read_single(model, parameters, "equilibria"), read_options(solver))
+    field = VectorField.of(read_single(model, parameters, "equilibria"), read_options(solver))
     starts, seed = whole_number("starts", starts), whole_number("seed", seed, 0)
     if starts > MAX_STARTS:
         raise InputError(f"starts must be at most {MAX_STARTS:,}, not {starts:,}")
-    count = len(infected_mask(model))
+    count = field.states.size
     require_memory(8.0 * starts * count * (count + 8), f"a search from {starts:,} starts", "use fewer starts")
     with np.errstate(all="ignore"):
-        search = next(searches(flat))[1]
-        healthy = flat.disease_free()
+        search = next(searches(field))[1]
+        healthy = field.disease_free()
         roots, continuum = endemic_roots(search.resized(healthy.sum(axis=1)), starts, seed)
         y = np.concatenate([healthy[np.isfinite(healthy).all(axis=1)], roots])
         if not len(y):
@@ -57,7 +65,7 @@ def equilibria(model: Model, parameters: Any = None, *, starts: int = 512, seed:
     if model.infected and np.isnan(healthy).any():
         if model.disease_free is not None:
             warn(f"the disease_free of {model.name} is not an equilibrium at these parameters, so it is not listed")
-        elif np.isnan(flat.without_infection()).any():
+        elif np.isnan(field.without_infection()).any():
             warn(
                 f"the uninfected states of {model.name} do not settle, so no disease-free state is listed; "
                 "if it has one, give it to Model as disease_free="
@@ -69,10 +77,10 @@ def equilibria(model: Model, parameters: Any = None, *, starts: int = 512, seed:
             f"an equilibrium of {model.name} has a zero eigenvalue, and may lie on a line of them that is not listed; "
             "give Model infected=[...] to get its disease-free state"
         )
-    return xr.Dataset(variables, attrs=search_attributes(flat, seed) | dict(starts=starts))
+    return xr.Dataset(variables, attrs=search_attributes(field, seed) | dict(starts=starts))
 
 
-def read_single(model: Model, parameters: Any, call: str) -> Inputs:
+def read_single(model: Model, parameters: GivenParameters, call: str) -> Inputs:
     """One set of parameters for a model whose equilibria can be sought."""
     inputs = read_inputs(model, parameters)
     if inputs.size is not None:
@@ -87,19 +95,19 @@ def read_single(model: Model, parameters: Any, call: str) -> Inputs:
     return inputs
 
 
-def search_attributes(flat: FlatModel, seed: int) -> dict[str, Any]:
+def search_attributes(field: VectorField, seed: int) -> dict[str, object]:
     """`headline` stands for the amount of infection. Readers sum an array, which prevalences by group cannot be."""
-    model = flat.model
+    model = field.model
     overall = "prevalence" in model.outputs and model.shapes["prevalence"] == ()
     headline = "prevalence" if overall else (*model.infected, *model.states)[0]
-    return dict(model=model.name, **attributes(flat.options, flat.provenance(), seed), headline=headline)
+    return dict(model=model.name, **attributes(field.options, field.provenance(), seed), headline=headline)
 
 
-def endemic_roots(search: Search, starts: int, seed: int) -> tuple[np.ndarray, bool]:
+def endemic_roots(search: Multistart, starts: int, seed: int) -> tuple[np.ndarray, bool]:
     """The distinct roots of one sample, least infection first, and whether a continuum of them was cut short."""
     reached = search.roots(np.concatenate([search.ladder(EVERY_LEVEL), search.scatter(starts, seed)]))[:, 0]
     roots = distinct(reached)
-    if not len(roots) and search.flat.model.infected and not search.stable(search.flat.disease_free(), _SINGULAR)[0]:
+    if not len(roots) and search.field.model.infected and not search.stable(search.field.disease_free(), _SINGULAR)[0]:
         roots = distinct(search.roots(search.settled())[:, 0])
     if not len(roots):
         return roots, False
@@ -120,9 +128,9 @@ def distinct(roots: np.ndarray) -> np.ndarray:
     return np.array(kept).reshape(-1, roots.shape[1])
 
 
-def spectrum(search: Search, y: np.ndarray) -> Spectrum:
+def spectrum(search: Multistart, y: np.ndarray) -> Spectrum:
     """Eigenvalues of the full Jacobian, less the zeros of totals, accumulators and lines of disease-free states."""
-    infected, jacobians = infected_mask(search.flat.model), search.jacobian(y)
+    infected, jacobians = search.field.infected, search.jacobian(y)
     free = ~search.laws.pinned if search.laws else np.ones(y.shape, bool)
     values, isolated = np.full((len(y), max(free.sum(axis=1).max(), 1)), np.nan, complex), np.ones(len(y), bool)
     for i, jacobian in enumerate(jacobians):
@@ -139,15 +147,15 @@ def spectrum(search: Search, y: np.ndarray) -> Spectrum:
     return Spectrum(values, values[:, 0].real < 0, isolated)
 
 
-def describe(search: Search, y: np.ndarray, dim: str) -> dict[str, xr.Variable]:
+def describe(search: Multistart, y: np.ndarray, dim: str) -> dict[str, xr.Variable]:
     """The variables of a result about the equilibria `y`, one for each sample of `search`."""
-    model, found = search.flat.model, spectrum(search, y)
+    model, found = search.field.model, spectrum(search, y)
     disease_free = (y[:, search.infected].sum(axis=1) == 0) & bool(model.infected)
     if search.laws:
-        y = np.where(still_counting(search.flat, y, search.laws.accumulates, disease_free), np.nan, y)
+        y = np.where(still_counting(search.field, y, search.laws.accumulates, disease_free), np.nan, y)
     per_time = dict(units=f"per {model.time_unit}") if model.time_unit else {}
     return joined(
-        labelled(model, search.flat.values(y), dim),
+        labelled(model, search.field.values(y), dim),
         stable=xr.Variable(dim, found.stable),
         growth_rate=xr.Variable(dim, found.eigenvalues[:, 0].real, per_time),
         eigenvalues=xr.Variable((dim, "eigenvalue"), found.eigenvalues, per_time),

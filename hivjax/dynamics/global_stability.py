@@ -1,7 +1,8 @@
 """Numerical evidence on global stability. It can refute a claim, and support one, but it is never a proof."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +11,17 @@ import xarray as xr
 
 from hivjax.dynamics.endemic import endemic_states
 from hivjax.dynamics.equilibria import joined, labelled, read_single
-from hivjax.dynamics.region import Region, over_points, read_region, scalar_function
+from hivjax.dynamics.region import GivenRegion, Region, over_points, read_region, scalar_function
 from hivjax.dynamics.roots.conservation import accumulators
-from hivjax.dynamics.vector_field import FlatModel, by_state, infected_mask, state_count, vector_rates
-from hivjax.engine.binding import engine_inputs, problem_for
-from hivjax.engine.integrate import integrate
-from hivjax.engine.options import Options, read_options
-from hivjax.engine.problem import Runs
+from hivjax.dynamics.vector_field import VectorField, vector_rates
+from hivjax.engine.options import Options, SolverKeywords, read_options
 from hivjax.engine.result_attributes import attributes
 from hivjax.errors import InputError, require_memory, unknown_name, warn, whole_number
-from hivjax.model.inputs import Inputs, bind
-from hivjax.model.model import Model, OfState, duration
-from hivjax.model.values import INITIAL, START_TIME, Values, real_array
+from hivjax.model.inputs import bind
+from hivjax.model.model import Model, duration
+from hivjax.model.state_vector import StateVector
+from hivjax.model.types import ByState, GivenParameters, Output
+from hivjax.model.values import INITIAL, Values, real_array
 from hivjax.reproduction.disease_free import require_infected
 from hivjax.version import __version__
 
@@ -34,13 +34,13 @@ _TIMES = 201
 
 def check_lyapunov(
     model: Model,
-    function: OfState,
-    region: Mapping[str, Any],
-    parameters: Any = None,
+    function: Output,
+    region: GivenRegion,
+    parameters: GivenParameters = None,
     *,
-    where: OfState | None = None,
+    where: Output | None = None,
     criterion: str = "lyapunov",
-    equilibrium: Any = None,
+    equilibrium: ByState | str | None = None,
     n: int = 4096,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -50,36 +50,37 @@ def check_lyapunov(
     With `criterion="dulac"` it is a multiplier B, and div(B f) must keep one sign.
     Returns `holds`, `violations`, `worst_rate`, the states at the worst point, and the points along `sample`.
     """
-    inputs, count = read_single(model, parameters, "check_lyapunov"), state_count(model)
+    inputs, vector = read_single(model, parameters, "check_lyapunov"), StateVector.of(model)
     n, seed = whole_number("n", n), whole_number("seed", seed, 0)
     if criterion not in CRITERIA:
         raise InputError(unknown_name("criterion", criterion, CRITERIA))
-    if (dulac := criterion == "dulac") and count != 2:
-        raise InputError(f"Dulac's criterion holds only in the plane, and {model.name} has {count} states")
-    require_memory(8.0 * n * (4 * count + 8), f"checking {n:,} points", "use a smaller n")
-    target = _equilibrium(FlatModel.of(inputs, Options()), equilibrium)[0]
+    if (dulac := criterion == "dulac") and vector.size != 2:
+        raise InputError(f"Dulac's criterion holds only in the plane, and {model.name} has {vector.size} states")
+    require_memory(8.0 * n * (4 * vector.size + 8), f"checking {n:,} points", "use a smaller n")
+    target = _equilibrium(VectorField.of(inputs, Options()), equilibrium)[0]
     if np.isnan(target).all() and not dulac:
         raise InputError(f"{model.name} has no stable equilibrium at these parameters; name one with equilibrium=")
-    known = {f"equilibrium.{name}": value for name, value in by_state(model, target).items()}
+    known = {f"equilibrium.{name}": value for name, value in vector.split(target).items()}
     p = Values(vars(bind(model, inputs.fixed)) | known)
     box, random = read_region(model, region, where, p), np.random.default_rng(seed)
-    measure = over_points(_measure(model, scalar_function(model, "function", function, p), p, dulac))
+    measure = over_points(functools.partial(_measure, model, scalar_function(model, "function", function, p), p, dulac))
     y = box.sample(n, random, target)
-    value, rate, noise = measure(y)
+    value, rate, noise = measure(y).T
     if not (defined := np.isfinite(value) & np.isfinite(rate)).any():
         raise InputError("function or its rate of change is not finite anywhere in the region; check its logarithms")
     if not defined.all():
         warn(f"function or its rate is not finite at {np.sum(~defined):,} of {n:,} points, which count as violations")
 
     sign = -1.0 if dulac and np.median(rate[defined]) > 0 else 1.0
-    climbed = _climb(lambda y: sign * measure(y)[1], box, y[np.argmax(np.where(defined, sign * rate, -np.inf))], random)
-    _, worst, its_noise = (part[0] for part in measure(climbed[None]))
+    highest = y[np.argmax(np.where(defined, sign * rate, -np.inf))]
+    climbed = _climb(lambda y: sign * measure(y)[:, 1], box, highest, random)
+    _, worst, its_noise = measure(climbed[None])[0]
     wrong = (sign * rate > noise) | ~defined
     variables = dict(worst_rate=xr.Variable((), worst))
     if dulac:
         claim, informative = "the divergence of B f keeps one sign", (np.abs(rate) > noise).any()
     else:
-        if not np.isfinite(base := measure(np.where(np.isnan(target), box.low, target)[None])[0][0]):
+        if not np.isfinite(base := measure(np.where(np.isnan(target), box.low, target)[None])[0, 0]):
             raise InputError("function is not finite at the equilibrium; write 0 · log 0 with jax.scipy.special.xlogy")
         slack = _ROUND_OFF * np.abs(value[defined]).max()
         claim, informative = "V is least at the equilibrium and never rises", (value - base > slack).any()
@@ -95,9 +96,9 @@ def check_lyapunov(
         else f"The {'divergence is zero' if dulac else 'function is constant'} in the region, which shows nothing."
     )
     variables = joined(
-        labelled(model, by_state(model, climbed)) | labelled(model, by_state(model, y), "sample", prefix="sampled."),
+        labelled(model, vector.split(climbed)) | labelled(model, vector.split(y), "sample", prefix="sampled."),
         **variables,
-        **labelled(model, by_state(model, target), prefix="equilibrium."),
+        **labelled(model, vector.split(target), prefix="equilibrium."),
         holds=xr.Variable((), holds),
         violations=xr.Variable((), violations),
         violated=xr.Variable("sample", wrong),
@@ -111,16 +112,16 @@ def check_lyapunov(
 
 def check_convergence(
     model: Model,
-    region: Mapping[str, Any],
-    parameters: Any = None,
+    region: GivenRegion,
+    parameters: GivenParameters = None,
     *,
     end: float,
-    where: OfState | None = None,
-    equilibrium: Any = None,
+    where: Output | None = None,
+    equilibrium: ByState | str | None = None,
     tolerance: float = 1e-3,
     n: int = 256,
     seed: int = 0,
-    **solver: Any,
+    **solver: Unpack[SolverKeywords],
 ) -> xr.Dataset:
     """Run from `n` starts in `region` to the time `end`: do all reach the equilibrium, and does infection persist?
 
@@ -131,19 +132,20 @@ def check_convergence(
     inputs, options = read_single(model, parameters, "check_convergence"), read_options(solver)
     n, seed = whole_number("n", n), whole_number("seed", seed, 0)
     times, tolerance = np.linspace(0, positive("end", end), _TIMES), positive("tolerance", tolerance)
-    require_memory(32.0 * n * _TIMES * state_count(model), f"keeping {n:,} runs", "use a smaller n")
-    own = FlatModel.of(inputs, options).start()[0]
+    single, vector = VectorField.of(inputs, options), StateVector.of(model)
+    require_memory(32.0 * n * _TIMES * vector.size, f"keeping {n:,} runs", "use a smaller n")
+    own = single.start()[0]
     starts = read_region(model, region, where, bind(model, inputs.fixed), own).sample(n, np.random.default_rng(seed))
-    flat = FlatModel.of(started_at(inputs, starts), options)
-    target, runs = _equilibrium(flat, equilibrium), run_from(inputs, starts, times, model.states, options)
-    y = np.concatenate([runs.values[name].reshape(n, _TIMES, -1) for name in model.states], axis=2)
+    field = single.select([0] * n).started_at(starts)
+    target, runs = _equilibrium(field, equilibrium), field.run(times, model.states)
+    y = vector.stack(runs.values)
     if failed := np.count_nonzero(runs.status):
         warn(f"{failed:,} of {n:,} runs failed (see `status`), and so neither converge nor persist")
 
     size = np.where(np.abs(target) > 0, np.abs(target), np.fmax.reduce(np.abs(y), axis=(0, 1)) + np.finfo(float).tiny)
     distance = np.fmax.reduce(np.abs(y - target[:, None]) / size[:, None], axis=2)  # accumulators have no target
     last = distance[:, -_TIMES // 10 :].max(axis=1)
-    converged, persisted = last <= tolerance, _persisted(flat, y, options)
+    converged, persisted = last <= tolerance, _persisted(field, y, options)
     worst, subject = int(np.argmax(np.nan_to_num(last, nan=np.inf))), "infection" if model.infected else "every state"
     verdict = f"Of {n:,} runs, {_count(converged)} come within {100 * tolerance:g}% of the equilibrium"
     verdict += f" after {duration(model, times[-1])}"
@@ -153,10 +155,10 @@ def check_convergence(
     verdict += f", and {subject} persists in {_count(persisted)}. {NOT_PROOF}"
     floor = np.fmin.reduce(y[:, _TIMES // 2 :], axis=(0, 1))
     variables = joined(
-        labelled(model, by_state(model, starts[worst])),
-        **labelled(model, by_state(model, floor), prefix="floor."),
-        **labelled(model, by_state(model, starts), "sample", prefix=INITIAL),
-        **labelled(model, by_state(model, y[:, -1]), "sample", prefix="final."),
+        labelled(model, vector.split(starts[worst])),
+        **labelled(model, vector.split(floor), prefix="floor."),
+        **labelled(model, vector.split(starts), "sample", prefix=INITIAL),
+        **labelled(model, vector.split(y[:, -1]), "sample", prefix="final."),
         converges=xr.Variable((), converged.all()),
         persists=xr.Variable((), persisted.all()),
         worst_distance=xr.Variable((), last[worst]),
@@ -170,68 +172,51 @@ def check_convergence(
     return xr.Dataset(variables, dict(time=time), settings)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: float) -> float:
     number = real_array(value, name)
     if number.ndim or not 0 < number < np.inf:
         raise InputError(f"{name} must be a positive number, not {repr(value)[:80]}")
     return float(number)
 
 
-def started_at(inputs: Inputs, starts: np.ndarray) -> Inputs:
-    fixed = {key: value for key, value in inputs.fixed.items() if not key.startswith(INITIAL)} | {START_TIME: 0.0}
-    return Inputs(inputs.model, fixed, {INITIAL + name: y for name, y in by_state(inputs.model, starts).items()})
-
-
-def run_from(inputs: Inputs, starts: np.ndarray, times: np.ndarray, names: tuple[str, ...], options: Options) -> Runs:
-    arrays, shared = engine_inputs(started_at(inputs, starts))
-    return integrate(problem_for(inputs.model, arrays, shared, names), times, arrays, options, 0.0)
-
-
 def _count(chosen: np.ndarray) -> str:
     return "all" if chosen.all() else f"{chosen.sum():,}" if chosen.any() else "none"
 
 
-def _equilibrium(flat: FlatModel, choice: Any) -> np.ndarray:
+def _equilibrium(field: VectorField, choice: ByState | str | None) -> np.ndarray:
     """The equilibrium under test in each sample. NaN for an accumulator, and for all states if none is stable."""
-    model = flat.model
+    model = field.model
     if choice is None:
-        found = (endemic_states(flat.select(rows)) for rows in flat.blocks(4))
+        found = (endemic_states(field.select(rows)) for rows in field.blocks(4))
         return np.concatenate([np.where(part.accumulates, np.nan, part.y) for part in found])
     if isinstance(choice, str) and choice == "disease_free":
         require_infected(model)
-        if np.isnan(y := flat.disease_free()).any():
+        if np.isnan(y := field.disease_free()).any():
             raise InputError(f"{model.name} has no disease-free equilibrium at these parameters")
-        return np.where(accumulators(flat.at(np.abs(y) + 0.01)["/jacobian"] != 0), np.nan, y)
-    if not hasattr(choice, "keys") or not all(name in choice for name in model.states):
+        return np.where(accumulators(field.at(np.abs(y) + 0.01)["/jacobian"] != 0), np.nan, y)
+    if isinstance(choice, str) or not hasattr(choice, "keys") or not all(name in choice for name in model.states):
         raise InputError(f"equilibrium must be None, 'disease_free', or a value for each of {', '.join(model.states)}")
-    parts = [real_array(choice[name], f"equilibrium[{name!r}]") for name in model.states]
-    for name, part in zip(model.states, parts, strict=True):
+    parts = {name: real_array(choice[name], f"equilibrium[{name!r}]") for name in model.states}
+    for name, part in parts.items():
         if part.shape != model.shapes[name]:
             raise InputError(
                 f"equilibrium[{name!r}] has shape {part.shape}; give one equilibrium, of shape {model.shapes[name]}"
             )
-    return np.tile(np.concatenate([part.ravel() for part in parts]), (len(flat), 1))
+    return np.tile(field.states.stack(parts), (len(field), 1))
 
 
-def _measure(model: Model, function: Callable[[Any], jax.Array], p: Values, dulac: bool) -> Callable[[Any], Any]:
+def _measure(
+    model: Model, function: Callable[[jax.Array], jax.Array], p: Values, dulac: bool, y: jax.Array
+) -> jax.Array:
     """The function's value, the rate under test, and the round-off to allow in that rate."""
-
-    def rates(y: jax.Array) -> jax.Array:
-        return vector_rates(model, y, p)
-
-    def measure(y: jax.Array) -> tuple[jax.Array, ...]:
-        (value, gradient), flow, jacobian = jax.value_and_grad(function)(y), rates(y), jax.jacfwd(rates)(y)
-        size = jnp.abs(gradient) @ (jnp.abs(flow) + jnp.abs(jacobian) @ jnp.abs(y))
-        if dulac:
-            return (
-                value,
-                gradient @ flow + value * jnp.trace(jacobian),
-                _ROUND_OFF * (size + jnp.abs(value * jnp.diag(jacobian)).sum()),
-            )
-        # Beside the equilibrium both factors are round-off, and so is their product.
-        return value, gradient @ flow, _ROUND_OFF * size + 1e-24 * jnp.abs(jacobian * y).sum()
-
-    return measure
+    value, gradient = jax.value_and_grad(function)(y)
+    flow, jacobian = vector_rates(model, y, p), jax.jacfwd(vector_rates, 1)(model, y, p)
+    rate, size = gradient @ flow, jnp.abs(gradient) @ (jnp.abs(flow) + jnp.abs(jacobian) @ jnp.abs(y))
+    if dulac:
+        noise = _ROUND_OFF * (size + jnp.abs(value * jnp.diag(jacobian)).sum())
+        return jnp.stack([value, rate + value * jnp.trace(jacobian), noise])
+    # Beside the equilibrium both factors are round-off, and so is their product.
+    return jnp.stack([value, rate, _ROUND_OFF * size + 1e-24 * jnp.abs(jacobian * y).sum()])
 
 
 def _climb(
@@ -245,13 +230,13 @@ def _climb(
     return y
 
 
-def _persisted(flat: FlatModel, y: np.ndarray, options: Options) -> np.ndarray:
+def _persisted(field: VectorField, y: np.ndarray, options: Options) -> np.ndarray:
     """Whether infection ends well above the solver's tolerance, and is not on its way to zero."""
-    infected = infected_mask(flat.model)
+    infected = field.infected
     amount = y[:, :, infected].sum(axis=2, keepdims=True) if infected.any() else y
     before, after = (part.min(axis=1) for part in np.array_split(amount[:, _TIMES // 2 :], 2, axis=1))
     lasting = ((after > 1e3 * options.atol) & (after > 0.5 * before)).all(axis=1)
     if not infected.any():
         return lasting
     # A slow decline looks level, so where the disease-free state attracts, the run must have stopped falling.
-    return lasting & (~(flat.invasion_rate() <= 1e-12) | (after >= (1 - 1e-3) * before)[:, 0])
+    return lasting & (~(field.invasion_rate() <= 1e-12) | (after >= (1 - 1e-3) * before)[:, 0])

@@ -1,30 +1,29 @@
 """Derivatives of an equilibrium, by the implicit function theorem."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.dynamics.vector_field import FlatModel, as_vector, by_state, settled_outputs, vector_rates
-from hivjax.engine.binding import default_inputs
-from hivjax.engine.evaluate import BatchFunction
-from hivjax.engine.problem import Arrays
+from hivjax.dynamics.vector_field import VectorField, settled_outputs, vector_rates
 from hivjax.model.inputs import bind, initial_state
-from hivjax.model.model import Model, cached
+from hivjax.model.model import Model
+from hivjax.model.state_vector import StateVector
+from hivjax.model.types import Batch, States
 from hivjax.model.values import OFFSET, Values
 from hivjax.reproduction.disease_free import disease_free_state
 
 _BROKEN = 1e-8  # a total that changes at this share of its flows is not conserved
 
 
-def differentiable_values(model: Model, p: Values, found: Arrays, steps: int, laws: bool = True) -> Arrays:
+def differentiable_values(model: Model, p: Values, found: States, steps: int, laws: bool = True) -> States:
     """States and outputs at a known equilibrium (the fields of `Endemic`), as functions of `p`.
 
     A Newton step from a root changes only its derivatives: one step makes the first exact, and two the first three.
     """
-    start = as_vector(model, initial_state(model, p))
+    vector = StateVector.of(model)
+    start = vector.join(initial_state(model, p))
     endemic = (found["status"] == 0) & (found["disease_free"] == 0)
     missing = jnp.isnan(found["y"])
     # Nothing that `where` discards may be NaN, or reverse mode would spread it.
@@ -42,33 +41,25 @@ def differentiable_values(model: Model, p: Values, found: Arrays, steps: int, la
         weights = 1 / jax.lax.stop_gradient(jnp.abs(rows) @ jnp.where(root > 0, root, 1.0))
         y = y - jnp.linalg.solve(rows * weights[:, None], jnp.where(endemic, residual(y), 0.0) * weights)
     if model.infected:
-        y = jnp.where(found["disease_free"] != 0, as_vector(model, disease_free_state(model, p)[0]), y)
+        y = jnp.where(found["disease_free"] != 0, vector.join(disease_free_state(model, p)[0]), y)
     y = root + (y - jax.lax.stop_gradient(y))
     outputs = settled_outputs(model, y, p)
-    unknown = settled_outputs(model, found["y"], _constant(p))
-    values = by_state(model, jnp.where(missing, jnp.nan, y))
+    unknown = settled_outputs(model, found["y"], Values(jax.lax.stop_gradient(dict(vars(p)))))
+    values = vector.split(jnp.where(missing, jnp.nan, y))
     return values | {name: jnp.where(jnp.isnan(unknown[name]), jnp.nan, outputs[name]) for name in outputs}
 
 
-def slopes_of(flat: FlatModel, found: Arrays, names: tuple[str, ...], keys: tuple[str, ...]) -> Arrays:
+def slopes_of(field: VectorField, found: Batch, names: tuple[str, ...], keys: tuple[str, ...]) -> Batch:
     """As [sample, ..., key]. NaN for a key that would break a law of conservation, as the equilibrium then jumps."""
-    model, laws = flat.model, bool(found["weights"].any())
-    found = {f"/{name}": np.asarray(value, float) for name, value in found.items()}
-
-    def build() -> BatchFunction:
-        defaults = default_inputs(model, flat.arrays) | {name: value[0] for name, value in found.items()}
-        chunk_size = int(np.clip(2**14 // found["/y"].shape[1] ** 2, 1, 64))
-        return BatchFunction(functools.partial(_slopes, model, names, keys, laws), defaults, flat.shared, chunk_size)
-
-    function = cached(model, ("endemic slopes", frozenset(flat.arrays), flat.shared, names, keys, laws), build)
-    return function(flat.arrays | found, dataclasses.replace(flat.options, backend="diffrax")).values
+    apart = VectorField(field.model, field.arrays, field.shared, dataclasses.replace(field.options, backend="diffrax"))
+    numbers = {name: np.asarray(value, float) for name, value in found.items()}
+    return apart.call(_slopes, names, keys, bool(found["weights"].any()), **numbers).values
 
 
-def _slopes(model: Model, names: tuple[str, ...], keys: tuple[str, ...], laws: bool, inputs: Arrays) -> Arrays:
-    found = {name[1:]: value for name, value in inputs.items() if name[0] == "/"}
-    changes = {name: value for name, value in inputs.items() if name[0] != "/"}
-
-    def moved(offsets: jax.Array) -> tuple[Arrays, jax.Array]:
+def _slopes(
+    model: Model, changes: States, found: States, names: tuple[str, ...], keys: tuple[str, ...], laws: bool
+) -> States:
+    def moved(offsets: jax.Array) -> tuple[States, jax.Array]:
         p = bind(model, changes | {OFFSET + key: offsets[i] for i, key in enumerate(keys)})
         values = differentiable_values(model, p, found, steps=1, laws=laws)
         return {name: values[name] for name in names}, vector_rates(model, jnp.nan_to_num(found["y"]), p)
@@ -77,7 +68,7 @@ def _slopes(model: Model, names: tuple[str, ...], keys: tuple[str, ...], laws: b
     return {name: jnp.where(_breaks_a_total(found, flows), jnp.nan, slope) for name, slope in slopes.items()}
 
 
-def guarded(model: Model, changes: Arrays, found: Arrays) -> Arrays:
+def guarded(model: Model, changes: States, found: States) -> States:
     """`changes`, with a derivative of NaN for each that would break a law of conservation."""
     root = jnp.nan_to_num(found["y"])
     flows = jax.jacfwd(lambda moved: vector_rates(model, root, bind(model, moved)))(jax.lax.stop_gradient(changes))
@@ -87,7 +78,7 @@ def guarded(model: Model, changes: Arrays, found: Arrays) -> Arrays:
     }
 
 
-def _breaks_a_total(found: Arrays, flows: jax.Array) -> jax.Array:
+def _breaks_a_total(found: States, flows: jax.Array) -> jax.Array:
     """`flows` are the derivatives of the rates, as [state, ...]."""
     weights = found["weights"] * (found["accumulates"] == 0)
     leaks = jnp.abs(jnp.tensordot(weights, flows, 1)) > _BROKEN * jnp.tensordot(jnp.abs(weights), jnp.abs(flows), 1)
@@ -115,7 +106,3 @@ def _anchor(model: Model, p: Values, root: jax.Array, start: jax.Array, accumula
     sizes = jnp.where(sizes > 0, sizes, 1.0)
     amounts = jnp.linalg.pinv(fixed(rates) / sizes[:, None], rtol=1e-11) @ fixed((root - start) / sizes)
     return start + (rates - fixed(rates)) @ amounts
-
-
-def _constant(p: Values) -> Values:
-    return Values(jax.lax.stop_gradient(dict(vars(p))))

@@ -1,20 +1,20 @@
 """The runs and equilibria of a phase portrait."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
 from hivjax.dynamics.equilibria import endemic_roots, read_single, spectrum
-from hivjax.dynamics.global_stability import positive, run_from
-from hivjax.dynamics.region import read_region
+from hivjax.dynamics.global_stability import positive
+from hivjax.dynamics.region import GivenRegion, read_region
 from hivjax.dynamics.roots.multistart import searches
-from hivjax.dynamics.vector_field import FlatModel
-from hivjax.engine.options import read_options
+from hivjax.dynamics.vector_field import VectorField
+from hivjax.engine.options import SolverKeywords, read_options
 from hivjax.engine.result_attributes import attributes
 from hivjax.errors import InputError, unknown_name, warn, whole_number
 from hivjax.model.inputs import bind
 from hivjax.model.model import Model
+from hivjax.model.types import Batch, GivenParameters, Output
 from hivjax.model.values import split_element
 
 MAX_RUNS = 1000
@@ -27,21 +27,21 @@ class Portrait(NamedTuple):
     paths: np.ndarray  # [2, run, time]
     rests: np.ndarray  # [2, equilibrium]
     stable: np.ndarray
-    attrs: dict[str, Any]  # as a Dataset has
+    attrs: dict[str, object]  # as a Dataset has
 
 
 def portrait(
     model: Model,
     x: str,
     y: str,
-    parameters: Any,
+    parameters: GivenParameters,
     *,
     end: float,
-    region: Mapping[str, Any] | None = None,
-    where: Any = None,
+    region: GivenRegion | None = None,
+    where: Output | None = None,
     n: int,
     seed: int,
-    **solver: Any,
+    **solver: Unpack[SolverKeywords],
 ) -> Portrait:
     """The arguments are those of `hj.plots.phase_portrait`."""
     inputs, options = read_single(model, parameters, "phase_portrait"), read_options(solver)
@@ -51,16 +51,16 @@ def portrait(
         raise InputError(f"a phase portrait holds at most {MAX_RUNS:,} runs, not {n:,}")
     if region is None and where is not None:
         raise InputError("`where` cuts a region; give region= too")
-    flat, random = FlatModel.of(inputs, options), np.random.default_rng(seed)
-    own, healthy = flat.start(), flat.disease_free()
+    field, random = VectorField.of(inputs, options), np.random.default_rng(seed)
+    own, healthy = field.start(), field.disease_free()
     box = None if region is None else read_region(model, region, where, bind(model, inputs.fixed), own[0])
     with np.errstate(all="ignore"):
-        search = next(searches(flat))[1].resized(healthy.sum(axis=1))
+        search = next(searches(field))[1].resized(healthy.sum(axis=1))
         rests = np.concatenate([healthy[np.isfinite(healthy).all(axis=1)], endemic_roots(search, _STARTS, seed)[0]])
         points, stable = np.zeros((2, 0)), np.zeros(0, bool)
         if len(rests):
             each = search.select(np.zeros(len(rests), int))
-            values = each.flat.values(np.where(search.laws.accumulates, np.nan, rests) if search.laws else rests)
+            values = each.field.values(np.where(search.laws.accumulates, np.nan, rests) if search.laws else rests)
             points = _plane(values, axes)
             stable = spectrum(each, rests).stable
     if box:
@@ -71,13 +71,13 @@ def portrait(
         # Mixtures keep every conserved total, and lowering a state would not.
         if not (search.laws and search.laws.totals.any()):
             starts *= np.minimum(random.uniform(0.05, 2, starts.shape), 1)
-    runs = run_from(inputs, starts, end * _TIMES, tuple(dict(axes)), options)
+    runs = field.select([0] * n).started_at(starts).run(end * _TIMES, tuple(dict(axes)))
     if runs.status.any():
         warn(f"{np.count_nonzero(runs.status):,} of {n:,} runs of the phase portrait failed and are not drawn")
     return Portrait(_plane(runs.values, axes), points, stable, attributes(options, runs, seed))
 
 
-def read_axis(model: Model, key: Any) -> tuple[str, tuple[int, ...]]:
+def read_axis(model: Model, key: str) -> tuple[str, tuple[int, ...]]:
     """A scalar state or output, or one element of an array."""
     name, index = split_element(str(key))
     if name not in (known := (*model.states, *model.outputs)):
@@ -88,5 +88,5 @@ def read_axis(model: Model, key: Any) -> tuple[str, tuple[int, ...]]:
     return name, index
 
 
-def _plane(values: Mapping[str, Any], axes: list[tuple[str, tuple[int, ...]]]) -> np.ndarray:
-    return np.array([values[name][(..., *index)] for name, index in axes])
+def _plane(values: Batch, axes: list[tuple[str, tuple[int, ...]]]) -> np.ndarray:
+    return np.array([values[name].T[index[::-1]].T for name, index in axes])

@@ -1,21 +1,25 @@
 """A region of a model's states: a box, perhaps cut by a condition, and random points in it."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hivjax.dynamics.vector_field import by_state, state_count
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.checks import trace
-from hivjax.model.model import Model, OfState
+from hivjax.model.model import Model
+from hivjax.model.state_vector import StateVector
+from hivjax.model.types import Number, Output
 from hivjax.model.values import Values, real_array, states
+from hivjax.reproduction.infection_sources import IN_HASTE
 
 _BLOCK = 4096
 _MAX_DRAWS = 2000  # for each point that is wanted
+
+GivenRegion = Mapping[str, ArrayLike | Sequence[ArrayLike]]  # by state: (low, high), or a fixed value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +53,7 @@ class Region:
 
 
 def read_region(
-    model: Model, region: Any, where: OfState | None, p: Values, others: np.ndarray | None = None
+    model: Model, region: GivenRegion, where: Output | None, p: Values, others: np.ndarray | None = None
 ) -> Region:
     """`region` maps states to (low, high) or to a fixed value. Those left out take their values in `others`."""
     if not isinstance(region, Mapping):
@@ -59,7 +63,7 @@ def read_region(
             raise InputError(f"in region: {unknown_name('state', name, model.states, model.name)}")
     if others is None and (missing := [name for name in model.states if name not in region]):
         raise InputError(f"region leaves out the state {missing[0]!r}; give it (low, high) or a fixed value")
-    given = (by_state(model, others) if others is not None else {}) | dict(region)
+    given = (StateVector.of(model).split(others) if others is not None else {}) | dict(region)
     low, high = np.concatenate([_bounds(name, given[name], model.shapes[name]) for name in model.states], axis=1)
     if (low == high).all():
         raise InputError("region is a single point; give at least one state a range (low, high)")
@@ -69,31 +73,31 @@ def read_region(
     return Region(low, high, over_points(lambda y: condition(y) > 0))
 
 
-def scalar_function(model: Model, label: str, function: Any, p: Values) -> Callable[[Any], jax.Array]:
+def scalar_function(model: Model, label: str, function: Output, p: Values) -> Callable[[jax.Array], jax.Array]:
     """A modeller's `function(t, y, p)`, checked, as a function of the vector of states."""
 
-    def of_vector(y: Any) -> Any:
-        return function(jnp.zeros(()), states(by_state(model, y)), p)
+    def of_vector(y: jax.Array) -> Number:
+        return function(jnp.zeros(()), states(StateVector.of(model).split(y)), p)
 
     if not callable(function):
         raise InputError(f"{label} must be a function of (t, y, p), not {repr(function)[:80]}")
-    if trace(f"{label}(t, y, p)", of_vector, np.zeros(state_count(model))) != ():
+    if trace(f"{label}(t, y, p)", of_vector, np.zeros(StateVector.of(model).size)) != ():
         raise InputError(f"{label}(t, y, p) must return one number or truth value, not an array or a dict")
     return lambda y: jnp.asarray(of_vector(y), float)
 
 
-def over_points(function: Callable[[jax.Array], Any]) -> Callable[[np.ndarray], Any]:
+def over_points(function: Callable[[jax.Array], jax.Array]) -> Callable[[np.ndarray], np.ndarray]:
     """`function` on each row, in blocks of one size so that it compiles once. A modeller's closure is never cached."""
-    compiled = jax.jit(jax.vmap(function), compiler_options={"xla_backend_optimization_level": 0})
+    compiled = jax.jit(jax.vmap(function), compiler_options=IN_HASTE)
 
-    def mapped(y: np.ndarray) -> Any:
+    def mapped(y: np.ndarray) -> np.ndarray:
         blocks = (np.minimum(np.arange(first, first + _BLOCK), len(y) - 1) for first in range(0, len(y), _BLOCK))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(y)], *(compiled(y[rows]) for rows in blocks))
+        return np.concatenate([compiled(y[rows]) for rows in blocks])[: len(y)]
 
     return mapped
 
 
-def _bounds(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _bounds(name: str, given: object, shape: tuple[int, ...]) -> np.ndarray:
     label = f"region[{name!r}]"
     pair = given if isinstance(given, tuple | list) else (given, given)
     try:

@@ -1,10 +1,7 @@
 """The outputs that have no time: "R0" and "endemic.<name>". Runs and analyses reach them through here."""
 
-from collections.abc import Mapping
-from typing import Any
-
+import jax
 import jax.numpy as jnp
-import numpy as np
 
 from hivjax.dynamics import endemic
 from hivjax.dynamics.endemic import ENDEMIC
@@ -12,6 +9,7 @@ from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs, join_runs
 from hivjax.model.inputs import Inputs
 from hivjax.model.model import Model
+from hivjax.model.types import Batch, Changes, States
 from hivjax.reproduction import reproduction_number
 
 
@@ -36,13 +34,11 @@ def evaluate(inputs: Inputs, wanted: tuple[str, ...], options: Options) -> Runs:
     """Values as [sample, ...]; a single run is a batch of one."""
     parts = [reproduction_number.values(inputs, options)] if "R0" in wanted else []
     if settled := _endemic_names(wanted):
-        parts.append(endemic.evaluate(inputs, settled, options))
+        parts.append(endemic.derivatives(inputs, settled, (), options)[0])
     return join_runs(parts, wanted, parts[-1])
 
 
-def derivatives(
-    inputs: Inputs, wanted: tuple[str, ...], keys: tuple[str, ...], options: Options
-) -> tuple[Runs, dict[str, np.ndarray]]:
+def derivatives(inputs: Inputs, wanted: tuple[str, ...], keys: tuple[str, ...], options: Options) -> tuple[Runs, Batch]:
     """Values, and derivatives as [sample, ..., key] with respect to the scalars that the canonical `keys` name."""
     parts, slopes = [], {}
     if "R0" in wanted:
@@ -55,7 +51,7 @@ def derivatives(
     return join_runs(parts, wanted, parts[-1]), {name: slopes[name] for name in wanted}
 
 
-def traced(model: Model, changes: Mapping[str, Any], wanted: tuple[str, ...]) -> tuple[dict[str, Any], Any]:
+def traced(model: Model, changes: Changes, wanted: tuple[str, ...]) -> tuple[States, jax.Array]:
     """Values and status of one run, for use under `jit`, `vmap` and `grad`."""
     values, status = {}, jnp.int8(0)
     if "R0" in wanted:

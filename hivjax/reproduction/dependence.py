@@ -6,18 +6,19 @@ It holds for every value of the parameters. A model that does not unroll is take
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from hivjax.compiler.graph.nodes import Graph, Node, Unsupported, walk
 from hivjax.compiler.graph.unroll import unroll
-from hivjax.engine.problem import Arrays
 from hivjax.engine.simd.equations import flatten, input_nodes
-from hivjax.model.model import Model, cached
+from hivjax.model.model import Model
+from hivjax.model.per_model import per_model
+from hivjax.model.types import Changes, States
 from hivjax.model.values import INITIAL, START_TIME, Values, states
-from hivjax.reproduction.compartments import flows, infected_part, uninfected_part
+from hivjax.reproduction.compartments import compartments, flows
 
 # A clamp such as maximum(I, 0) has its true slope only on the positive side.
 JUST_POSITIVE = 1e-100
@@ -49,25 +50,22 @@ class _Local(NamedTuple):
     sees_infection: bool = False
 
 
-def dependence(model: Model) -> Dependence:
-    return cached(model, "dependence", lambda: _analyse(model))
-
-
-def blank_arguments(model: Model) -> tuple[Arrays, Arrays]:
+def blank_arguments(model: Model) -> tuple[Changes, Changes]:
     """A `y` and a `p` of the right shapes."""
     y = {name: np.zeros(model.shapes[name]) for name in model.states}
     return y, {**model.parameters, START_TIME: 0.0} | {INITIAL + name: value for name, value in y.items()}
 
 
-def _analyse(model: Model) -> Dependence:
-    infected, uninfected, graph = infected_part(model), uninfected_part(model), Graph()
+@per_model
+def dependence(model: Model) -> Dependence:
+    (infected, uninfected), graph = compartments(model), Graph()
     y, p = blank_arguments(model)
-    leaves = input_nodes(graph, y | p, frozenset())
+    leaves = input_nodes(graph, {**y, **p}, frozenset())
 
-    def equations(values: Arrays) -> Any:
+    def equations(values: States) -> tuple[list[jax.Array], ...]:
         state, parameters = {name: values[name] for name in y}, Values({name: values[name] for name in p})
         rates, new = (flows(model, function, parameters)(state) for function in (model.rates, model.new_infections))
-        return infected.parts(new), infected.parts(rates), uninfected.parts(rates)
+        return infected.scalars(new), infected.scalars(rates), uninfected.scalars(rates)
 
     try:
         new, infected_rates, uninfected_rates = map(flatten, unroll(graph, equations, leaves))
@@ -76,8 +74,8 @@ def _analyse(model: Model) -> Dependence:
         new, unread = full & _receiving(model)[:, None], np.zeros(uninfected.size, bool)
         return Dependence(new, full, others, linear=False, kinked=True, smooth=False, unread=unread)
 
-    own = flatten(uninfected.parts(leaves))
-    local = {leaf: _Local(True, 1 << i, 0, 0, True) for i, leaf in enumerate(flatten(infected.parts(leaves)))}
+    own = uninfected.scalars(leaves)
+    local = {leaf: _Local(True, 1 << i, 0, 0, True) for i, leaf in enumerate(infected.scalars(leaves))}
     local |= {leaf: _Local(False, 0, 1 << i, 1) for i, leaf in enumerate(own)}
     nodes = walk([*new, *infected_rates, *uninfected_rates])
     for node in nodes:
@@ -125,4 +123,4 @@ def _receiving(model: Model) -> np.ndarray:
     """The infected elements of the states that `new_infections` returns."""
     new = model.new_infections or (lambda t, y, p: {})
     names = jax.eval_shape(lambda y, p: dict(new(0.0, states(y), Values(p))), *blank_arguments(model))
-    return np.array([label.partition("[")[0] in names for label in infected_part(model).labels], bool)
+    return compartments(model)[0].mask(names)

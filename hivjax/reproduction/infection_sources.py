@@ -4,52 +4,47 @@ It is found once per model, by probing the rates at parameters near the defaults
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.engine.problem import Arrays
 from hivjax.engine.simd.agreement import probe_inputs
 from hivjax.model.inputs import bind, initial_state, range_of
-from hivjax.model.model import Model, cached
-from hivjax.reproduction.compartments import flows, infected_part, uninfected_part
+from hivjax.model.model import Model
+from hivjax.model.per_model import per_model
+from hivjax.model.state_vector import StateVector
+from hivjax.model.types import Batch, States
+from hivjax.reproduction.compartments import compartments, flows
 
 _EMPTY = 1e-30  # not 0, which would make 0/0 of a frequency
 _LEAST_SIZE = 0.01
 _ROUND_OFF = 1e-13
-_IN_HASTE = {"xla_backend_optimization_level": 0}
+IN_HASTE = {"xla_backend_optimization_level": 0}  # for code that runs only a few times
 
 
-def origins(model: Model) -> np.ndarray:
-    """Truth values by [uninfected, infected]. A column is empty for a reservoir, or for a share with no complement."""
-    with jax.core.eval_context():
-        return cached(model, "origins", lambda: _probe(model))
-
-
-def nearby_parameters(model: Model) -> Arrays:
+def nearby_parameters(model: Model) -> Batch:
     """A batch: the defaults, then allowed values near them."""
     probes = probe_inputs(model.parameters, frozenset())
     return {name: np.clip(values, *range_of(model, name)) for name, values in probes.items()}
 
 
-def _probe(model: Model) -> np.ndarray:
-    infected, uninfected = infected_part(model), uninfected_part(model)
+@per_model
+def origins(model: Model) -> np.ndarray:
+    """Truth values by [uninfected, infected]. A column is empty for a reservoir, or for a share with no complement."""
+    infected, uninfected = compartments(model)
+    both = StateVector(uninfected.shapes | infected.shapes)
     count, probes = uninfected.size, nearby_parameters(model)
     parameters = {name: values[1] for name, values in probes.items()}
 
-    def rates(y: jax.Array, parameters: Arrays) -> jax.Array:
-        named = uninfected.named(y[:count]) | infected.named(y[count:])
-        result = flows(model, model.rates, bind(model, parameters))(named)
-        return jnp.concatenate([uninfected.vector(result), infected.vector(result)])
+    def rates(y: jax.Array, parameters: States) -> jax.Array:
+        return both.join(flows(model, model.rates, bind(model, parameters))(both.split(y)))
 
-    def scaled(factors: jax.Array, parameters: Arrays) -> tuple[jax.Array, jax.Array]:
-        start = initial_state(model, bind(model, parameters))
-        y = factors * jnp.maximum(jnp.concatenate([uninfected.vector(start), infected.vector(start)]), _LEAST_SIZE)
+    def scaled(factors: jax.Array, parameters: States) -> tuple[jax.Array, jax.Array]:
+        y = factors * jnp.maximum(both.join(initial_state(model, bind(model, parameters))), _LEAST_SIZE)
         return y, rates(y, parameters)
 
-    compiled = jax.jit(jax.vmap(scaled, (0, None)), compiler_options=_IN_HASTE)
+    compiled = jax.jit(jax.vmap(scaled, (0, None)), compiler_options=IN_HASTE)
 
     def at(present: np.ndarray, infection: float) -> tuple[np.ndarray, np.ndarray]:
         """States and rates, with one row for each row of the uninfected states that are `present`."""
@@ -64,14 +59,14 @@ def _probe(model: Model) -> np.ndarray:
     emptied, without = at(~drained, 1)
     links = drained[:, None] & (_sign_of_sum(at(~drained | alone, 1)[1], -without)[:, count:] > 0)
     if links.any() and not links.any(axis=0).all():
-        jacobian = jax.jit(jax.jacfwd(rates), compiler_options=_IN_HASTE)
+        jacobian = jax.jit(jax.jacfwd(rates), compiler_options=IN_HASTE)
         moves = _transfers(lambda p: np.asarray(jacobian(emptied[0], p))[count:, count:], parameters, probes)
         while (inherited := (links @ moves.T) & ~links.any(axis=0)).any():
             links |= inherited
     return links
 
 
-def _transfers(jacobian: Callable[[Arrays], np.ndarray], parameters: Arrays, probes: Arrays) -> np.ndarray:
+def _transfers(jacobian: Callable[[Batch], np.ndarray], parameters: Batch, probes: Batch) -> np.ndarray:
     """Whether individuals move from infected state k to j, by [j, k].
 
     What k merely produces, such as virus or contaminated needles, shows by being more than k loses,
@@ -87,7 +82,7 @@ def _transfers(jacobian: Callable[[Arrays], np.ndarray], parameters: Arrays, pro
     return (slopes > _ROUND_OFF * np.abs(loss)) & (slopes <= loss * (1 + 1e-9)) & (shared | ~tunable)
 
 
-def _sign_of_sum(*terms: Any) -> np.ndarray:
+def _sign_of_sum(*terms: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         total = sum(terms)
         return np.where(np.abs(total) > _ROUND_OFF * sum(map(np.abs, terms)), np.sign(total), 0)

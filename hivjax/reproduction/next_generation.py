@@ -1,25 +1,27 @@
 """`hj.next_generation`: the matrix behind R0, labelled, with each group's own reproduction number."""
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from hivjax.engine.options import read_options
-from hivjax.engine.problem import Arrays
+from hivjax.engine.options import SolverKeywords, read_options
 from hivjax.engine.result_attributes import attributes
 from hivjax.errors import InputError, require_memory
 from hivjax.model.inputs import bind, is_traced, read_inputs
 from hivjax.model.model import Model
+from hivjax.model.state_vector import StateVector
+from hivjax.model.types import GivenParameters, States
 from hivjax.reproduction import reproduction_number
-from hivjax.reproduction.compartments import Part, infected_part
-from hivjax.reproduction.linearisation import layout, linearise
+from hivjax.reproduction.compartments import compartments
+from hivjax.reproduction.linearisation import generation_plan, linearise
+from hivjax.reproduction.matrices import dense
 from hivjax.reproduction.perron import irreducible_blocks
 
 _ROUND_OFF = 1e-14
 
 
-def next_generation(model: Model, parameters: Any = None, **solver: Any) -> xr.Dataset:
+def next_generation(model: Model, parameters: GivenParameters = None, **solver: Unpack[SolverKeywords]) -> xr.Dataset:
     """The next-generation matrix (van den Driessche and Watmough 2002) and its parts.
 
     Returns a Dataset, with a leading `sample` for a batch, that holds:
@@ -33,15 +35,15 @@ def next_generation(model: Model, parameters: Any = None, **solver: Any) -> xr.D
     if is_traced(inputs.changes):
         raise InputError("JAX cannot trace hj.next_generation; use hj.r0 under jit, vmap and grad")
     reproduction_number.require_structure(model)
-    infected, everyone, size = infected_part(model), Part(model, model.states), inputs.size or 1
+    infected, everyone, size = compartments(model)[0], StateVector.of(model), inputs.size or 1
     require_memory(48.0 * size * infected.size**2, f"the matrices of {size:,} samples", "use fewer samples, or hj.r0")
-    scalars = layout(model).short
+    scalars = generation_plan(model).short
 
-    def compute(changes: Arrays) -> Arrays:
+    def compute(changes: States) -> States:
         found = linearise(model, bind(model, changes), scalars)
         matrices = dict(matrix=found.generation, transmission=found.transmission, transition=found.transition)
-        arrays = {name: matrix.array() for name, matrix in matrices.items()}
-        return arrays | dict(R0=found.r0, fault=found.fault, disease_free=everyone.vector(found.disease_free))
+        arrays = {name: dense(matrix) for name, matrix in matrices.items()}
+        return arrays | dict(R0=found.r0, fault=found.fault, disease_free=everyone.join(found.disease_free))
 
     runs = reproduction_number.run_batch(inputs, "next generation", compute, options, scalars)
     reproduction_number.report_faults(inputs, runs.values.pop("fault"))
@@ -49,21 +51,23 @@ def next_generation(model: Model, parameters: Any = None, **solver: Any) -> xr.D
     if not values["R0"].any():
         reproduction_number.check(model)
     matrices = values["matrix"][sound]
-    groups = irreducible_blocks((matrices > _ROUND_OFF * values["R0"][sound, None, None]).any(axis=0))
+    links = (matrices > _ROUND_OFF * values["R0"][sound, None, None]).any(axis=0)
+    groups = irreducible_blocks(links, range(len(links)))
     values["group_R0"] = np.empty((size, len(groups)))
     for index, group in enumerate(groups):
         values["group_R0"][sound, index] = np.abs(np.linalg.eigvals(matrices[:, group][:, :, group])).max(axis=1)
     for array in values.values():
         array[~sound] = np.nan
 
-    entering = [infected.labels[index] for index in layout(model).receiving]
+    labels = infected.labels()
+    entering = [labels[index] for index in generation_plan(model).receiving]
     coordinates = dict(
         infectee=entering,
         infector=entering,
         group=[" + ".join(entering[index] for index in group) for group in groups],
-        row=infected.labels,
-        column=infected.labels,
-        state=everyone.labels,
+        row=labels,
+        column=labels,
+        state=everyone.labels(),
     )
     dims = dict(
         matrix=("infectee", "infector"),

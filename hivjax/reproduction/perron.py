@@ -4,13 +4,13 @@ Where several eigenvalues tie for the largest, the radius has a kink, and its de
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.reproduction.matrices import Matrix
+from hivjax.model.types import Array
+from hivjax.reproduction.matrices import dense
 
 # 2⁴⁸ steps of the power method: eigenvalues that they cannot tell apart agree to round-off.
 _SQUARINGS = 48
@@ -18,32 +18,30 @@ MAX_UNROLLED = 4
 _CONVERGED = 1e-14
 
 
-def reachable(pattern: np.ndarray) -> np.ndarray:
-    """Whether a path leads from j to i, given the links from j to i. Each reaches itself."""
-    reach = pattern | np.eye(len(pattern), dtype=bool)
-    while ((further := reach.astype(np.float32) @ reach.astype(np.float32) > 0) != reach).any():
-        reach = further
-    return reach
+def irreducible_blocks(pattern: np.ndarray, among: Sequence[int]) -> list[list[int]]:
+    """The sets of positions in `among` whose indices all reach one another, in the order of their first members."""
+    if len(among) == 1:
+        return [[0]]  # most models: importing csgraph would add a third to their first R0
+    from scipy.sparse.csgraph import connected_components
+
+    labels = connected_components(pattern, connection="strong")[1][among]
+    return [np.flatnonzero(labels == label).tolist() for label in dict.fromkeys(labels)]
 
 
-def irreducible_blocks(pattern: np.ndarray) -> list[list[int]]:
-    """The sets of indices that all reach one another."""
-    reach = reachable(pattern)
-    return [list(block) for block in dict.fromkeys(tuple(np.flatnonzero(row).tolist()) for row in reach & reach.T)]
-
-
-def spectral_radius(matrix: Matrix, blocks: Sequence[Sequence[int]]) -> jax.Array:
+def spectral_radius(matrix: Array, blocks: Sequence[Sequence[int]]) -> jax.Array:
     """`blocks` are the diagonal blocks of a triangular form. Each may itself be reducible or periodic."""
-    radii = [block_radius(matrix.block(block, block)) for block in blocks]
+    radii = [block_radius(matrix[np.ix_(block, block)]) for block in blocks]
     return jnp.max(jnp.stack(radii)) if len(radii) > 1 else radii[0]
 
 
-def block_radius(matrix: Matrix) -> jax.Array:
-    if matrix.shape[0] == 1:
-        return matrix.entry(0, 0)
-    if matrix.shape[0] > 2:
-        return _radius(matrix.array())
-    a, b, c, d = (matrix.entry(i, j) for i, j in np.ndindex(2, 2))
+def block_radius(matrix: Array) -> jax.Array:
+    if len(matrix) > 2:
+        return _radius(dense(matrix))
+    # XLA repeats the work behind each element taken from an array, so scalars are not put into one.
+    a, *others = (jnp.asarray(matrix[place] + 0.0) for place in np.ndindex(matrix.shape))
+    if not others:
+        return a
+    b, c, d = others
     square = ((a - d) / 2) ** 2 + b * c
     return (a + d) / 2 + jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
 
@@ -54,7 +52,7 @@ def _radius(matrix: jax.Array) -> jax.Array:
 
 
 @_radius.defjvp
-def _radius_slope(primals: Any, tangents: Any) -> Any:
+def _radius_slope(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     weights = _projector(*primals).T
     return jnp.sum(weights * primals[0]), jnp.sum(weights * tangents[0])
 
@@ -73,7 +71,7 @@ def _projector(matrix: jax.Array) -> jax.Array:
         square = power @ power
         return square * (1 / jnp.sum(square * identity))
 
-    def unfinished(state: Any) -> Any:
+    def unfinished(state: tuple[jax.Array, jax.Array, int]) -> jax.Array:
         before, after, count = state
         return (count < _SQUARINGS) & (jnp.abs(after - before) > _CONVERGED * after + 1e-200).any()
 
@@ -84,7 +82,7 @@ def _projector(matrix: jax.Array) -> jax.Array:
 
 
 @_projector.defjvp
-def _projector_slope(primals: Any, tangents: Any) -> Any:
+def _projector_slope(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     """First-order perturbation of a spectral projector. Only second derivatives of the radius come here."""
     (matrix,), (change,) = primals, tangents
     mean = _projector(matrix)

@@ -1,18 +1,17 @@
 """`hj.r0`, and R0 with its derivatives for the batches of every analysis."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.dynamics.vector_field import state_count
 from hivjax.engine.binding import default_inputs, engine_inputs
 from hivjax.engine.evaluate import BatchFunction
 from hivjax.engine.options import Options
-from hivjax.engine.problem import Arrays, Runs, Status
+from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError, warn
 from hivjax.model.inputs import (
     Inputs,
@@ -25,10 +24,12 @@ from hivjax.model.inputs import (
     value_of,
 )
 from hivjax.model.model import Model, cached
-from hivjax.model.values import OFFSET, Values, split_element
+from hivjax.model.state_vector import StateVector, Vectors
+from hivjax.model.types import Changes, GivenParameters, States
+from hivjax.model.values import OFFSET, split_element
 from hivjax.reproduction.disease_free import require_autonomous, require_infected
 from hivjax.reproduction.infection_sources import nearby_parameters
-from hivjax.reproduction.linearisation import Fault, layout, r0_and_fault
+from hivjax.reproduction.linearisation import Fault, generation_plan, r0_and_fault
 
 MAX_STATES = 1000
 
@@ -70,7 +71,7 @@ _EXPLANATIONS = {
 }
 
 
-def r0(model: Model, parameters: Any = None) -> jax.Array:
+def r0(model: Model, parameters: GivenParameters = None) -> jax.Array:
     """The basic reproduction number, from the next-generation matrix: a JAX scalar, or one per sample.
 
     It works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. Where R0 is not defined, a single call raises
@@ -96,7 +97,7 @@ def require_structure(model: Model) -> None:
             f"{model.name} does not say which flows are new infections; give Model new_infections=, a function of "
             f"(t, y, p) that returns their rate into each infected state, such as dict({model.infected[0]}=...)"
         )
-    if (size := state_count(model)) > MAX_STATES:
+    if (size := StateVector.of(model).size) > MAX_STATES:
         raise InputError(f"R0 is limited to {MAX_STATES:,} states, and {model.name} has {size:,}; merge some groups")
     require_autonomous(model)
 
@@ -139,9 +140,9 @@ def report_faults(inputs: Inputs, faults: np.ndarray) -> None:
 
 def values(inputs: Inputs, options: Options) -> Runs:
     """By sample: "R0", its "fault", and the least "margin" of the model's constraints."""
-    model, scalars = inputs.model, layout(inputs.model).unrolls
+    model, scalars = inputs.model, generation_plan(inputs.model).unrolls
 
-    def compute(changes: Arrays) -> Arrays:
+    def compute(changes: States) -> States:
         p = bind(model, changes)
         (value, fault), margins = r0_and_fault(model, p, scalars), [1.0, *constraint_margins(model, p).values()]
         return dict(R0=value, fault=fault, margin=jnp.min(jnp.array(margins)))
@@ -151,13 +152,13 @@ def values(inputs: Inputs, options: Options) -> Runs:
 
 def gradients(inputs: Inputs, keys: tuple[str, ...], options: Options) -> tuple[Runs, np.ndarray]:
     """R0, and its derivatives as [sample, key], from one reverse pass."""
-    model, scalars = inputs.model, layout(inputs.model).short
+    model, scalars = inputs.model, generation_plan(inputs.model).short
     names = dict.fromkeys(split_element(key)[0] for key in keys)
 
-    def moved(offsets: Arrays, changes: Arrays) -> tuple[Any, Any]:
+    def moved(offsets: States, changes: States) -> tuple[jax.Array, jax.Array]:
         return r0_and_fault(model, bind(model, changes | {OFFSET + name: offsets[name] for name in names}), scalars)
 
-    def compute(changes: Arrays) -> Arrays:
+    def compute(changes: States) -> States:
         offsets = {name: jnp.zeros(shape_of(model, name)) for name in names}
         (value, fault), slopes = jax.value_and_grad(moved, has_aux=True)(offsets, changes)
         stacked = jnp.array([value_of(slopes, key) for key in keys], float)
@@ -170,12 +171,12 @@ def gradients(inputs: Inputs, keys: tuple[str, ...], options: Options) -> tuple[
 
 
 def run_batch(
-    inputs: Inputs, label: Hashable, compute: Callable[[Arrays], Arrays], options: Options, unrolls: bool
+    inputs: Inputs, label: Hashable, compute: Callable[[States], States], options: Options, unrolls: bool
 ) -> Runs:
     """`compute(changes)`, which gives a "fault" among its values, on every sample. It is compiled once per `label`."""
     model, (arrays, shared) = inputs.model, engine_inputs(inputs)
     # A single run of a large model must not pay for a whole chunk.
-    chunk_size = 1 if inputs.size is None else max(1, min(256, 2**15 // state_count(model) ** 2))
+    chunk_size = 1 if inputs.size is None else max(1, min(256, 2**15 // StateVector.of(model).size ** 2))
     function = cached(
         model,
         (label, frozenset(arrays), shared, None if unrolls else chunk_size),
@@ -190,18 +191,16 @@ def run_batch(
     return runs
 
 
-def reproduction_number(model: Model, p: Values) -> tuple[jax.Array, jax.Array]:
-    """R0 and the status of one run, in pure JAX."""
-    value, fault = r0_and_fault(model, p, layout(model).fuses)
-    return value, _status(jnp, fault)
+def traced(model: Model, changes: Changes) -> tuple[jax.Array, jax.Array]:
+    """R0 and the status of one run, in pure JAX. It is traced once, however often a caller differentiates it."""
+
+    def compute(changes: States) -> tuple[jax.Array, jax.Array]:
+        value, fault = r0_and_fault(model, bind(model, changes), generation_plan(model).fuses)
+        return value, _status(jnp, fault)
+
+    return cached(model, "traced R0", lambda: jax.jit(compute))(dict(changes))
 
 
-def traced(model: Model, changes: Mapping[str, Any]) -> tuple[jax.Array, jax.Array]:
-    """The same from a run's changes. It is traced once, however often a caller differentiates it."""
-    compiled = cached(model, "traced R0", lambda: jax.jit(lambda given: reproduction_number(model, bind(model, given))))
-    return compiled(dict(changes))
-
-
-def _status(xp: Any, fault: Any) -> Any:
+def _status(xp: ModuleType, fault: Vectors) -> Vectors:
     failure = xp.where(fault <= int(Fault.INFECTED_ARRIVE), int(Status.NO_EQUILIBRIUM), int(Status.NOT_FINITE))
     return xp.where(fault == 0, int(Status.SUCCESS), failure).astype(np.int8)

@@ -1,13 +1,13 @@
 """Where R0 is 1: along one parameter, and over a grid of two."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from hivjax.engine.options import Options, read_options
+from hivjax.engine.options import Options, SolverKeywords, read_options
 from hivjax.engine.problem import Status
 from hivjax.engine.result_attributes import attributes, unit_attributes
 from hivjax.errors import InputError, warn
@@ -24,13 +24,14 @@ from hivjax.model.inputs import (
     shape_of,
 )
 from hivjax.model.model import Model
+from hivjax.model.types import GivenParameters
 from hivjax.model.values import element_name, real_array
 from hivjax.progress import progress
 from hivjax.reproduction import reproduction_number
 from hivjax.reproduction.root_finding import find_zeros
 from hivjax.sampling.domain import design_domain
 from hivjax.sampling.grids import Levels, full_grid, grid_axes
-from hivjax.sampling.space import Space
+from hivjax.sampling.space import Ranges, Space
 
 # Distances from the end of a range, as multiples of the default's: close steps near it, and strides far from it.
 _LADDER = 10.0 ** np.array([-12, -9, -6, -4, -3, *np.linspace(-2, 2, 25), 3, 4, 6, 9, 12])
@@ -48,8 +49,13 @@ class Thresholds(NamedTuple):
 
 
 def threshold(
-    model: Model, name: str, parameters: Any = None, *, bounds: tuple[float, float] | None = None, **solver: Any
-) -> Any:
+    model: Model,
+    name: str,
+    parameters: GivenParameters = None,
+    *,
+    bounds: tuple[float, float] | None = None,
+    **solver: Unpack[SolverKeywords],
+) -> float | np.ndarray:
     """The value of one parameter at which R0 = 1: a float, or an array with one for each sample.
 
     The search covers the parameter's allowed range, or `bounds` within that, and keeps to the model's constraints.
@@ -81,7 +87,7 @@ def threshold(
     return found.nearest if inputs.size else float(found.nearest[0])
 
 
-def describe_negative(inputs: Inputs, key: str, found: Thresholds, bounds: Any) -> str | None:
+def describe_negative(inputs: Inputs, key: str, found: Thresholds, bounds: ArrayLike | None) -> str | None:
     """A parameter given as a plain number has no range, so the search can find a negative rate or share."""
     if bounds is not None or range_of(inputs.model, key)[0] > -math.inf:
         return None
@@ -112,7 +118,7 @@ def count_misses(found: Thresholds) -> str:
     return "R0 " + ", ".join(f"{reason} in {count:,}" for reason, count in counts.items() if count)
 
 
-def read_search(model: Model, name: Any, bounds: Any) -> tuple[str, tuple[float, float]]:
+def read_search(model: Model, name: str, bounds: ArrayLike | None) -> tuple[str, tuple[float, float]]:
     """The canonical key of the one number to search over, and the ends of the search."""
     key = read_scalar_key(model, name)
     limits = low, high = range_of(model, key)
@@ -125,7 +131,7 @@ def read_search(model: Model, name: Any, bounds: Any) -> tuple[str, tuple[float,
     return key, (low, high)
 
 
-def read_scalar_key(model: Model, name: Any) -> str:
+def read_scalar_key(model: Model, name: str) -> str:
     key = canonical_key(model, name)
     if shape := shape_of(model, key):
         first = element_name(key, (0,) * len(shape))
@@ -133,7 +139,7 @@ def read_scalar_key(model: Model, name: Any) -> str:
     return key
 
 
-def read_bounds(bounds: Any) -> np.ndarray:
+def read_bounds(bounds: ArrayLike) -> np.ndarray:
     ends = real_array(bounds, "bounds")
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise InputError(f"bounds must be (low, high) with low < high, not {repr(bounds)[:80]}")
@@ -173,7 +179,12 @@ def find_thresholds(inputs: Inputs, key: str, ends: tuple[float, float], options
 
 
 def r0_grid(
-    model: Model, space: Space | Mapping[str, Any], parameters: Any = None, *, levels: Levels = 101, **solver: Any
+    model: Model,
+    space: Ranges,
+    parameters: GivenParameters = None,
+    *,
+    levels: Levels = 101,
+    **solver: Unpack[SolverKeywords],
 ) -> xr.Dataset:
     """R0 over every combination of two parameters, such as `dict(cleaning=(0, 1), sharing_rate=(0, 400))`.
 
@@ -201,7 +212,7 @@ def r0_grid(
     )
 
 
-def read_plane(space: Any) -> Space:
+def read_plane(space: Ranges) -> Space:
     space = Space(space)
     if len(space.names) != 2:
         raise InputError(f"a grid of R0 needs exactly two parameters, each with (low, high), not {len(space.names)}")

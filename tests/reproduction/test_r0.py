@@ -10,7 +10,6 @@ from hivjax.dynamics import timeless_outputs
 from hivjax.engine.options import Options
 from hivjax.model.inputs import bind, read_inputs
 from hivjax.reproduction.disease_free import disease_free_state
-from hivjax.reproduction.matrices import Dense
 from hivjax.reproduction.perron import block_radius
 
 
@@ -233,7 +232,7 @@ def test_reducible_periodic_tied_and_empty_matrices(size):
     model, matrices = groups(size), awkward_matrices(size)
     np.testing.assert_allclose(hj.r0(model, dict(contact=matrices)), radius(matrices), rtol=1e-11, atol=1e-13)
     # R0 is proportional to a common factor, whatever ties there are.
-    slopes = jax.jit(jax.vmap(jax.grad(lambda matrix: block_radius(Dense(matrix)))))(matrices)
+    slopes = jax.jit(jax.vmap(jax.grad(lambda matrix: block_radius(matrix))))(matrices)
     np.testing.assert_allclose((slopes * matrices).sum(axis=(1, 2)), radius(matrices), rtol=1e-9, atol=1e-13)
 
 
@@ -248,7 +247,7 @@ def test_first_and_second_derivatives_of_a_perron_root():
     direction = random.uniform(size=(5, 5))
 
     def along(x, matrix):
-        return block_radius(Dense(matrix + x * direction))
+        return block_radius(matrix + x * direction)
 
     both = jax.jit(lambda matrix: (jax.grad(along)(0.0, matrix), jax.hessian(along)(0.0, matrix)))
     for matrix in (random.uniform(size=(5, 5)), np.roll(np.diag([1.0, 2, 3, 4, 5]), 1, 0), np.diag([1.0, 2, 3, 4, 5])):

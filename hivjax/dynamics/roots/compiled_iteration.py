@@ -8,21 +8,21 @@ from hivjax.compiler.graph.derivative import jacobian
 from hivjax.compiler.graph.nodes import Graph, Unsupported
 from hivjax.compiler.graph.unroll import unroll
 from hivjax.compiler.llvm.machine import COMPILING, vector_width
-from hivjax.dynamics.vector_field import FlatModel, vector_rates
-from hivjax.engine.problem import Arrays
+from hivjax.dynamics.vector_field import VectorField, vector_rates
 from hivjax.engine.simd.equations import flatten, input_nodes, remembered
 from hivjax.engine.simd.iteration import Loop, Nodes, as_lanes
 from hivjax.model.inputs import bind
 from hivjax.model.model import cached
+from hivjax.model.types import Batch
 
 
-class Unrolled:
+class FieldGraph:
     """A graph whose `inputs` are a model's own and some that are `given`, with names that start with a slash."""
 
-    def __init__(self, flat: FlatModel, given: Arrays) -> None:
-        examples = {name: value if name in flat.shared else value[0] for name, value in (flat.arrays | given).items()}
-        self.graph, self.model, self.shared = Graph(), flat.model, flat.shared
-        self.inputs = input_nodes(self.graph, examples, flat.shared)
+    def __init__(self, field: VectorField, given: Batch) -> None:
+        examples = {name: value if name in field.shared else value[0] for name, value in (field.arrays | given).items()}
+        self.graph, self.model, self.shared, self.infected = Graph(), field.model, field.shared, field.infected
+        self.inputs = input_nodes(self.graph, examples, field.shared)
         self.given = {name: as_lanes(self.inputs[name]) for name in given}
 
     def linearised(self, y: Nodes) -> tuple[Nodes, Nodes]:
@@ -38,14 +38,14 @@ class Unrolled:
         return as_lanes(rates), as_lanes(slopes)
 
 
-def run_loop(build: Callable[[Unrolled], Loop], flat: FlatModel, given: Arrays) -> Arrays | None:
+def run_loop(build: Callable[[FieldGraph], Loop], field: VectorField, given: Batch) -> Batch | None:
     """Each sample's last state in the loop that `build` makes, or None if the model does not run as SIMD code."""
-    if not flat.unrolls():
+    if not field.unrolls():
         return None
-    key = (build, frozenset(flat.arrays), flat.shared, frozenset(given), vector_width())
+    key = (build, frozenset(field.arrays), field.shared, frozenset(given), vector_width())
     try:
         with COMPILING:
-            loop = remembered(cached(flat.model, "loops", dict), key, lambda: build(Unrolled(flat, given)))
+            loop = remembered(cached(field.model, "loops", dict), key, lambda: build(FieldGraph(field, given)))
     except Unsupported:
         return None
-    return loop.run(flat.arrays | given, len(flat))
+    return loop.run(field.arrays | given, len(field))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hivjax.dynamics.roots.small_matrices import plainly_regular
-from hivjax.dynamics.vector_field import FlatModel, infected_mask, state_count
+from hivjax.dynamics.vector_field import VectorField
 
 _NULL = 1e-12  # a singular value under this is round-off
 _SMALLEST_WEIGHT = 1e-8
@@ -49,17 +49,17 @@ def generic_points(start: np.ndarray) -> list[np.ndarray]:
     return [own * factors[0], total / count * factors[1], np.sqrt(own * total / count) * factors[2] / 10]
 
 
-def may_have_laws(flat: FlatModel) -> np.ndarray:
+def may_have_laws(field: VectorField) -> np.ndarray:
     """False for the samples whose Jacobian is plainly regular."""
-    return ~plainly_regular(_level_jacobian(flat), flat.options)
+    return ~plainly_regular(_level_jacobian(field), field.options)
 
 
-def find_laws(flat: FlatModel, start: np.ndarray) -> Laws:
+def find_laws(field: VectorField, start: np.ndarray) -> Laws:
     """A total is conserved if it is orthogonal to the rates and their Jacobians at several generic points."""
     columns, depends = [], np.zeros((*start.shape, start.shape[1]), bool)
     points = generic_points(start)
     for point in points:
-        found = flat.at(point)
+        found = field.at(point)
         depends |= found["/jacobian"] != 0
         columns.append(np.concatenate([found["/jacobian"] * point[:, None], found["/rates"][:, :, None]], axis=2))
     directions = np.stack(columns, axis=2)  # [sample, state, point, column]
@@ -67,13 +67,13 @@ def find_laws(flat: FlatModel, start: np.ndarray) -> Laws:
     accumulates = accumulators(depends) & directions.any(axis=(2, 3))
     directions[accumulates] = 0
     # Flows that cancel, as births and deaths do in μN − μS, leave round-off of their own size and not of the net rate.
-    gross = _typical_rate(flat)[:, None] * np.max(points, axis=2).T
+    gross = _typical_rate(field)[:, None] * np.max(points, axis=2).T
     directions /= _positive(np.fmax(np.abs(directions).max(axis=(1, 3)), gross))[:, None, :, None]
     directions = directions.reshape(*start.shape, -1)
     scale = _positive(np.abs(directions).max(axis=2))
     vectors, sizes, _ = np.linalg.svd(directions / scale[:, :, None], full_matrices=False)
     null = vectors * (sizes < _NULL)[:, None, :]
-    infected = infected_mask(flat.model)
+    infected = field.infected
     weights = _pinning_uninfected(_echelon(null @ null.transpose(0, 2, 1), infected), infected)
     weights *= scale[:, :, None] / scale[:, None, :]
     # Most weights are whole numbers, and should not carry the round-off of a decomposition.
@@ -89,11 +89,11 @@ def accumulators(depends: np.ndarray) -> np.ndarray:
     return found
 
 
-def still_counting(flat: FlatModel, y: np.ndarray, accumulates: np.ndarray, disease_free: np.ndarray) -> np.ndarray:
+def still_counting(field: VectorField, y: np.ndarray, accumulates: np.ndarray, disease_free: np.ndarray) -> np.ndarray:
     """The accumulators that have no value at the equilibria `y`: all but those that rest at a disease-free state."""
     counting = accumulates.copy()
     if (rows := np.flatnonzero(disease_free & accumulates.any(axis=1))).size:
-        counting[rows] &= flat.select(rows).at(y[rows])["/rates"] != 0
+        counting[rows] &= field.select(rows).at(y[rows])["/rates"] != 0
     return counting
 
 
@@ -107,15 +107,15 @@ def same_laws(first: Laws | None, second: Laws | None) -> bool:
     )
 
 
-def _level_jacobian(flat: FlatModel) -> np.ndarray:
+def _level_jacobian(field: VectorField) -> np.ndarray:
     """Where the states are alike, so that no flow is lost in another's round-off, and small enough to be shares."""
-    point = generic_points(np.zeros((1, state_count(flat.model))))[1]
-    return flat.at(np.repeat(point, len(flat), axis=0))["/jacobian"]
+    point = generic_points(np.zeros((1, field.states.size)))[1]
+    return field.at(np.repeat(point, len(field), axis=0))["/jacobian"]
 
 
-def _typical_rate(flat: FlatModel) -> np.ndarray:
+def _typical_rate(field: VectorField) -> np.ndarray:
     """The middle one of each sample's rates of turnover."""
-    rates = np.nan_to_num(np.abs(np.diagonal(_level_jacobian(flat), axis1=1, axis2=2)), posinf=0)
+    rates = np.nan_to_num(np.abs(np.diagonal(_level_jacobian(field), axis1=1, axis2=2)), posinf=0)
     return np.sort(rates, axis=1)[:, rates.shape[1] // 2]
 
 

@@ -4,16 +4,16 @@ The infected states' rates are divided by the total infection. That removes the 
 growth rates per head, which are much nearer to linear. Errors are judged state by state, so units do not matter.
 """
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
-from hivjax.dynamics.roots.compiled_iteration import Unrolled, run_loop
+from hivjax.dynamics.roots.compiled_iteration import FieldGraph, run_loop
 from hivjax.dynamics.roots.conservation import Laws
 from hivjax.dynamics.roots.small_matrices import solve
-from hivjax.dynamics.vector_field import FlatModel, infected_mask
-from hivjax.engine.problem import Arrays
+from hivjax.dynamics.vector_field import VectorField
 from hivjax.engine.simd.iteration import Loop, as_lanes, every, least, where
+from hivjax.model.types import Batch
 
 _MAX_STEPS = 64
 _PATIENT_STEPS = 48
@@ -25,19 +25,20 @@ _EXTINCT = 1e-15
 
 _CONVERGED = -1.0  # in place of the count of steps; a failure uses them all up
 
+Lanes = Mapping[str, np.ndarray]  # numbers or nodes, with the samples last
 
-def find_roots(flat: FlatModel, starts: np.ndarray, size: np.ndarray, laws: Laws | None) -> np.ndarray:
+
+def find_roots(field: VectorField, starts: np.ndarray, size: np.ndarray, laws: Laws | None) -> np.ndarray:
     """The root that each sample reaches from its start, or NaN. `size` is that of its whole population."""
     given = {"/y": starts, "/size": size} | ({"/weights": laws.weights, "/totals": laws.totals} if laws else {})
-    last = run_loop(_as_loop, flat, given) or _under_numpy(flat, given)
+    last = run_loop(_as_loop, field, given) or _under_numpy(field, given)
     last["y"].T[:, last["steps"] != _CONVERGED] = np.nan
     return last["y"]
 
 
-def _step(state: Arrays, residual: Any, slopes: Any, given: Arrays, infected: np.ndarray) -> Arrays:
-    """Arrays are as in `lanes`, with the samples last."""
+def _step(state: Lanes, residual: np.ndarray, slopes: np.ndarray, given: Lanes, infected: np.ndarray) -> Batch:
     y, size, diagonal = state["y"], given["/size"], (range(len(infected)),) * 2
-    counted: Any = infected[:, None] * 1.0
+    counted = infected[:, None] * 1.0
     scale, noise = y, 0.0
     if "/weights" in given:
         weights = given["/weights"]
@@ -71,25 +72,25 @@ def _step(state: Arrays, residual: Any, slopes: Any, given: Arrays, infected: np
     return dict(y=new, steps=where(alive, where(converged, _CONVERGED, state["steps"] + 1), _MAX_STEPS))
 
 
-def _going(state: Arrays) -> Any:
+def _going(state: Lanes) -> np.ndarray:
     return (state["steps"] >= 0) & (state["steps"] < _MAX_STEPS)
 
 
-def _under_numpy(flat: FlatModel, given: Arrays) -> Arrays:
+def _under_numpy(field: VectorField, given: Batch) -> Batch:
     given = {name: np.moveaxis(value, 0, -1) for name, value in given.items()}
     state = dict(y=np.array(given["/y"]), steps=np.zeros(len(given["/size"])))
     while (rows := np.flatnonzero(_going(state))).size:
         now, fixed = ({name: value[..., rows] for name, value in part.items()} for part in (state, given))
-        found = flat.select(rows).at(now["y"].T)
+        found = field.select(rows).at(now["y"].T)
         slopes = np.moveaxis(found["/jacobian"], 0, -1)
-        for name, value in _step(now, found["/rates"].T, slopes, fixed, infected_mask(flat.model)).items():
+        for name, value in _step(now, found["/rates"].T, slopes, fixed, field.infected).items():
             state[name][..., rows] = value
     return dict(y=state["y"].T, steps=state["steps"])
 
 
-def _as_loop(unrolled: Unrolled) -> Loop:
+def _as_loop(unrolled: FieldGraph) -> Loop:
     given, graph = unrolled.given, unrolled.graph
     state = Loop.state(graph, y=(len(given["/y"]),), steps=())
-    following = _step(state, *unrolled.linearised(state["y"]), given, infected_mask(unrolled.model))
+    following = _step(state, *unrolled.linearised(state["y"]), given, unrolled.infected)
     first = dict(y=given["/y"], steps=as_lanes(graph.constant(0)))
     return Loop(unrolled.inputs, unrolled.shared, state, first, following, _going(state)[0])

@@ -1,7 +1,7 @@
 """Linear algebra on many small matrices: as SIMD code where that pays, and else by LAPACK."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _REGULAR_PIVOT = 1e-7
 
 
 def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """For arrays as in `lanes`, with the samples last. The solution is not finite if the matrix is singular."""
+    """For arrays of numbers or nodes, with the samples last. The solution is not finite if the matrix is singular."""
     if matrix.dtype == object:
         return _eliminate(matrix, right[:, None])[0][:, 0]
     weights = 1 / np.abs(matrix).sum(axis=1)
@@ -43,27 +43,24 @@ def eigenvalues(matrices: np.ndarray) -> np.ndarray:
 
 def plainly_regular(matrices: np.ndarray, options: Options) -> np.ndarray:
     """A quick test for a large batch. False says nothing."""
-    if not _worth_compiling(matrices, options):
-        return np.zeros(len(matrices), bool)
-    with COMPILING:
-        loop = _least_pivot(matrices.shape[1])
-    return loop.run(dict(matrix=matrices), len(matrices))["pivot"] > _REGULAR_PIVOT
+    return _compiled_test(_least_pivot, matrices, options) > _REGULAR_PIVOT
 
 
 def grows_slower_than(matrices: np.ndarray, share: float, options: Options) -> np.ndarray:
     """Whether every real part is under `share` (of the order of round-off) of the largest eigenvalue's size."""
-    below = np.zeros(len(matrices), bool)
-    if _worth_compiling(matrices, options):
-        with COMPILING:
-            loop = _cayley_powers(matrices.shape[1])
-        below = loop.run(dict(matrix=matrices), len(matrices))["norm"] < SHRINKING
+    below = _compiled_test(stability_loop, matrices, options) < SHRINKING
     values = eigenvalues(matrices[~below])
     below[~below] = (np.less if share < 0 else np.less_equal)(values[:, 0].real, share * np.abs(values).max(axis=1))
     return below
 
 
-def _worth_compiling(matrices: np.ndarray, options: Options) -> bool:
-    return len(matrices) >= _WORTH_COMPILING and matrices.shape[1] <= MAX_UNROLLED and options.wants_simd
+def _compiled_test(build: Callable[..., Loop], matrices: np.ndarray, options: Options) -> np.ndarray:
+    """The one number that the loop keeps, for each matrix. NaN if the loop is not worth compiling."""
+    if len(matrices) < _WORTH_COMPILING or matrices.shape[1] > MAX_UNROLLED or not options.wants_simd:
+        return np.full(len(matrices), np.nan)
+    with COMPILING:
+        loop = _loop_on_matrices(build, matrices.shape[1])
+    return next(iter(loop.run(dict(matrix=matrices), len(matrices)).values()))
 
 
 def _eliminate(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -79,28 +76,22 @@ def _eliminate(matrix: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.nd
         pivots.append(abs(top[0]))
         done.append(top[1:] * (1 / top[0]))
         rows = [row[1:] - row[0] * done[-1] for row in rows]
-    solution: list[Any] = []
+    solution: list[np.ndarray] = []
     for row in reversed(done):
         solution.insert(0, row[len(solution) :] - sum(row[j] * known for j, known in enumerate(solution)))
     return np.stack(solution).view(type(matrix)), functools.reduce(least, pivots)
 
 
-def _matrix_input(size: int) -> tuple[Graph, dict[str, np.ndarray], np.ndarray]:
+@functools.cache
+def _loop_on_matrices(build: Callable[..., Loop], size: int) -> Loop:
     graph = Graph()
     inputs = input_nodes(graph, dict(matrix=np.eye(size)), frozenset())
-    return graph, inputs, as_lanes(inputs["matrix"])
+    return build(graph, inputs, as_lanes(inputs["matrix"]), frozenset())
 
 
-@functools.cache
-def _least_pivot(size: int) -> Loop:
-    graph, inputs, matrix = _matrix_input(size)
+def _least_pivot(graph: Graph, inputs: dict[str, np.ndarray], matrix: np.ndarray, shared: frozenset[str]) -> Loop:
     state, first = Loop.state(graph, pivot=()), dict(pivot=_eliminate(matrix, matrix[:, :0])[1])
-    return Loop(inputs, frozenset(), state, first, state, graph.constant(False))
-
-
-@functools.cache
-def _cayley_powers(size: int) -> Loop:
-    return stability_loop(*_matrix_input(size), frozenset())
+    return Loop(inputs, shared, state, first, state, graph.constant(False))
 
 
 def stability_loop(graph: Graph, inputs: dict[str, np.ndarray], matrix: np.ndarray, shared: frozenset[str]) -> Loop:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from hivjax.dynamics.equilibria import equilibria, read_single
 from hivjax.dynamics.region import read_region
-from hivjax.dynamics.vector_field import FlatModel
+from hivjax.dynamics.vector_field import VectorField
 from hivjax.engine.options import Options
 from hivjax.errors import InputError
 from hivjax.model.inputs import bind
@@ -34,7 +34,7 @@ def check_region(study: Study, table: Any, partial: bool = True) -> None:
     inputs = read_single(study.model, study.parameters_for(table), "this analysis")
     solver_options(table)
     if table.region is not None:
-        others = FlatModel.of(inputs, Options()).start()[0] if partial else None
+        others = VectorField.of(inputs, Options()).start()[0] if partial else None
         read_region(study.model, table.region, None, bind(study.model, inputs.fixed), others)
     region_arguments(study, table)
 

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable, Mapping
 
-from hivjax.dynamics.vector_field import state_count
 from hivjax.errors import listing
+from hivjax.model.state_vector import StateVector
 from hivjax.study.report import citations, record
 from hivjax.study.report.section import Section
 from hivjax.study.schema import Sampled
@@ -57,7 +57,7 @@ def _model(study: Study) -> list[str]:
     model = study.model
     cited = _AUTHORS_AND_YEAR.match(model.source)
     source = f" ({cited[1]} {cited[2]})" if cited else f" ({model.source.rstrip('.')})" * bool(model.source)
-    count = state_count(model)
+    count = StateVector.of(model).size
     size = f"a system of {count:,} ordinary differential equations" if count > 1 else "one differential equation"
     sentences = [f"We analysed the model “{model.name}”{source}, {size}, with hivjax {__version__}."]
     if options := [f"{name} = {value}" for name, value in study.options.items()]:
