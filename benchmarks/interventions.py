@@ -41,7 +41,7 @@ def scheduled_sweeps(model: hj.Model, n: int) -> None:
 def grid_search(model: hj.Model, space: hj.Space, n: int, levels: int) -> float:
     """The least cost on a grid, straight on the engine, with no input checks to slow it."""
     draws = {name: column.values for name, column in hj.latin_hypercube(space, n).items()}
-    runner, least = Runner(model, None, None, ["R0"], Options()), np.inf
+    runner, least = Runner.read(model, None, None, ["R0"], Options()), np.inf
     for values in itertools.product(*(np.linspace(*bounds, levels) for bounds in LEVERS.values())):
         mix = dict(zip(LEVERS, values, strict=True))
         if np.count_nonzero(runner.run(Inputs(model, mix, draws)).values["R0"] < 1) >= 0.95 * n:  # type: ignore[arg-type]

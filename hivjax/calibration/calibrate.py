@@ -12,7 +12,7 @@ from hivjax.calibration.targets import check_shares, check_start, could_be_share
 from hivjax.calibration.unknowns import Unknowns
 from hivjax.engine.options import read_options
 from hivjax.errors import InputError, require_memory, warn
-from hivjax.model.inputs import bind, read_inputs
+from hivjax.model.inputs import as_mapping, bind, require_model
 from hivjax.model.model import Model, is_calendar_year, jump_times
 from hivjax.model.values import START_TIME
 from hivjax.runs.datasets import describe_failures
@@ -72,19 +72,17 @@ def prepare(
 ) -> tuple[Objective, Clock | None]:
     """Check everything that can be checked without a run."""
     options = read_options(solver)
-    read_inputs(model, constrained=False)
+    require_model(model)
     targets, clock = read_targets(model, data, loss, origin)
-    unknowns = Unknowns(model, space, parameters, targets)
-    fixed = dict(unknowns.domain.fixed)
-    if START_TIME not in (*unknowns.keys, *fixed):
-        edges = np.unique(np.concatenate([edge for target in targets for edge in (target.opens, target.closes)]))
-        if origin is None and edges.size == 1:
-            raise InputError(
-                "all the data are at one time, which does not say when the run starts; "
-                f"give parameters={{{START_TIME!r}: start}}, or origin= for dates"
-            )
-        fixed[START_TIME] = np.float64(edges[0] if origin is None else 0.0)
-    check_start(targets, float(fixed[START_TIME] if START_TIME in fixed else unknowns.high[unknowns.is_time][0]), clock)
+    edges = np.unique(np.concatenate([edge for target in targets for edge in (target.opens, target.closes)]))
+    implied = {START_TIME: edges[0] if origin is None else 0.0} if origin is not None or edges.size > 1 else {}
+    unknowns = Unknowns(model, space, implied | as_mapping(parameters), targets)
+    if (fixed := unknowns.domain.fixed).get(START_TIME) is None and not unknowns.is_time.any():
+        raise InputError(
+            "all the data are at one time, which does not say when the run starts; "
+            f"give parameters={{{START_TIME!r}: start}}, or origin= for dates"
+        )
+    check_start(targets, unknowns.latest_start, clock)
     return Objective(unknowns, targets, fixed, options), clock
 
 

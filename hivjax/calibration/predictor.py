@@ -31,11 +31,13 @@ class Predictor:
             (_total_name((item.output, item.element)), ()) if item.is_integrated else (item.output, item.element)
             for item in targets
         ]
-        start = fixed[START_TIME] if START_TIME in fixed else unknowns.high[unknowns.is_time][0]
+        start = unknowns.latest_start
         edges = [np.maximum([item.opens, item.closes], start) for item in targets]  # round-off can put one before it
         times = np.unique(np.concatenate(edges, axis=1))
         self.edges = [np.searchsorted(times, pair) for pair in edges]
-        self.runner = Runner(self.model, times, fixed, [name for name, _ in self.sources], options)
+        self.runner = Runner.read(
+            self.model, times, {START_TIME: start} | fixed, [name for name, _ in self.sources], options
+        )
 
     def predict(self, values: np.ndarray) -> tuple[Runs, list[np.ndarray]]:
         """For each series, predictions as [point, row]."""

@@ -48,6 +48,7 @@ class Unknowns:
         self._allowed = np.array([range_of(model, key) if key in self.keys else (0, np.inf) for key in self.names]).T
         self.low, self.high = np.clip([self.low, self.high], *self._allowed)  # removes round-off only
         self.is_time = np.array([name == START_TIME for name in self.names])
+        self.latest_start = float(self.domain.fixed.get(START_TIME, self.high[self.is_time].max(initial=-np.inf)))
         self.is_date = self.is_time | np.isin(self.names, schedule_dates(model))
         self.is_log = (self.low > 0) & (self.high >= _LOG_RATIO * self.low) & ~self.is_date
         self._origin = self._warped(self.low)

@@ -18,10 +18,12 @@ from hivjax.interventions.derived_models import COUNT, counting, frozen, has_r0,
 from hivjax.interventions.draws import read_draws, with_changes
 from hivjax.interventions.no_effect_warnings import warn_of_missed_courses, warn_of_replaced_values
 from hivjax.interventions.schedule import schedule_as_parameters
-from hivjax.model.inputs import Inputs, as_mapping, canonical_key, read_inputs
+from hivjax.model.inputs import Inputs, as_mapping, canonical_key, read_inputs, require_model
 from hivjax.model.model import Model
 from hivjax.model.schedules import Course
 from hivjax.model.time_varying import plans_of
+from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
+from hivjax.model.values import START_TIME
 from hivjax.progress import progress
 from hivjax.runs import datasets, request
 from hivjax.runs.runner import Runner, provenance
@@ -60,14 +62,14 @@ def compare_scenarios(
     `infections`, `averted`, `averted_share`, each output, `R0`, `probability` (that R0 < 1), and `<name>.difference`
     from the baseline for the last three. A draw that fails in any scenario is left out of all, with a warning.
     """
-    comparison = Comparison.read(model, times, outputs, read_options(solver), confidence)
-    draws = read_draws(model, space, n, parameters, seed, USUAL_DRAWS)
-    arms, own, horizon = read_arms(draws, scenarios, baseline), plans_of(model), comparison.times[-1]
+    comparison = Comparison.read(model, times, parameters, outputs, read_options(solver), confidence)
+    draws = read_draws(comparison.inputs, space, n, seed, USUAL_DRAWS)
+    arms, own, horizon = read_arms(draws, scenarios, baseline), plans_of(model), comparison.request.times[-1]
     for name, changes in {BASELINE: as_mapping(baseline), **scenarios}.items():
         arm, where = arms[name], _called(name)
         plain = [canonical_key(model, key) for key, change in changes.items() if not _is_schedule(change)]
         warn_of_replaced_values(where, arm, own, plain, horizon)
-        start = np.min(request.start_time(comparison.times, arm.changes))
+        start = np.min(arm.changes[START_TIME])
         warn_of_missed_courses(where, arm, plans_of(arm.model)[len(own) :], start, horizon)
     return comparison.run(arms, draws, seed)
 
@@ -106,15 +108,25 @@ def _read_arm(draws: Inputs, changes: Mapping[str, Any]) -> Inputs:
 class Comparison:
     """What to compare between arms, checked."""
 
+    request: Runner  # of the baseline, with its count of infections first among the outputs
     model: Model
-    times: np.ndarray
-    outputs: tuple[str, ...]
-    options: Options
     confidence: float
 
+    @property
+    def inputs(self) -> Inputs:
+        return dataclasses.replace(self.request.inputs, model=self.model)
+
     @classmethod
-    def read(cls, model: Model, times: Any, outputs: Any, options: Options, confidence: Any) -> "Comparison":
-        read_inputs(model, constrained=False)
+    def read(
+        cls,
+        model: Model,
+        times: GivenTimes,
+        parameters: GivenParameters,
+        outputs: GivenOutputs,
+        options: Options,
+        confidence: float,
+    ) -> "Comparison":
+        require_model(model)
         require_incidence(model)
         request.require_times(times, ("infections",))
         if len(times := request.read_times(times)) < 2:
@@ -129,17 +141,18 @@ class Comparison:
                 raise InputError(f"the comparison uses the name {name!r}; rename it in the model, or leave it out")
             if name not in model.shapes:
                 raise InputError(f"{name!r} is not compared; outputs lists states and outputs that change over time")
-        return cls(model, times, names, options, read_probability("confidence", confidence))
+        counted = Runner.read(counting(model), times, parameters, (COUNT, *names), options)
+        return cls(counted, model, read_probability("confidence", confidence))
 
     def runner(self, model: Model) -> Runner:
-        return Runner(counting(model), self.times, None, (COUNT, *self.outputs), self.options)
+        return dataclasses.replace(self.request, inputs=Inputs(counting(model), {}, {}))
 
     def check(self, arms: Mapping[str, Inputs], size: int) -> None:
         """Refuse, before any run, what a later scenario would be refused for."""
-        self.runner(self.model).require_memory(size * (len(arms) + 4))
+        self.request.require_memory(size * (len(arms) + 4))
         for name, arm in arms.items():
             with _in_scenario(name):
-                request.check_start(request.start_time(self.times, arm.changes), self.times)
+                self.request.check_start(arm.start)
 
     def run(self, arms: Mapping[str, Inputs], draws: Inputs, seed: int) -> xr.Dataset:
         size = draws.size or 1
@@ -165,11 +178,13 @@ class Comparison:
         variables["status"] = xr.Variable(("scenario", *sample), status[:, rows])
         coordinates = dict(scenario=list(arms), statistic=list(paired_intervals.STATISTICS))
         varied = {key: value for key, value in datasets.varied_coordinates(draws).items() if key not in variables}
-        attributes = result_attributes.attributes(self.options, provenance(list(runs.values()), {}, status), seed)
+        attributes = result_attributes.attributes(
+            self.request.options, provenance(list(runs.values()), {}, status), seed
+        )
         counts = dict(n=size, failed=int(size - usable.sum()), confidence=self.confidence)
         return xr.Dataset(
             variables,
-            coordinates | datasets.time_coordinate(self.runner(self.model)) | varied,
+            coordinates | datasets.time_coordinate(self.request) | varied,
             dict(model=self.model.name, **attributes, **counts),
         )
 
@@ -178,7 +193,7 @@ class Comparison:
             return False
         try:
             for arm in arms.values():
-                timeless_outputs.check(frozen(arm.model, self.times[-1]), ("R0",))
+                timeless_outputs.check(frozen(arm.model, self.request.times[-1]), ("R0",))
         except InputError as error:
             warn(f"R0 is left out of the comparison: {error}")
             return False
@@ -189,8 +204,8 @@ class Comparison:
         runs = runner.run(dataclasses.replace(arm, model=runner.model))
         values, status = runs.values | {COUNT: runs.values[COUNT] - runs.values[COUNT][:, :1]}, runs.status
         if with_r0:
-            at_horizon = dataclasses.replace(arm, model=frozen(arm.model, self.times[-1]))
-            r0 = timeless_outputs.evaluate(at_horizon, ("R0",), self.options)
+            at_horizon = dataclasses.replace(arm, model=frozen(arm.model, self.request.times[-1]))
+            r0 = timeless_outputs.evaluate(at_horizon, ("R0",), self.request.options)
             values, status = values | r0.values, np.where(status != 0, status, r0.status)
         finite = np.all([np.isfinite(value).reshape(len(value), -1).all(axis=1) for value in values.values()], axis=0)
         status = np.where((status == 0) & ~finite, Status.NOT_FINITE, status).astype(np.int8)
@@ -199,7 +214,7 @@ class Comparison:
         return dataclasses.replace(runs, values=values, status=np.broadcast_to(status, size))
 
     def _summaries(self, runs: list[Runs], usable: np.ndarray, uncertain: bool) -> dict[str, xr.Variable]:
-        runner, rows = self.runner(self.model), dict[str, list[np.ndarray]]()
+        runner, rows = self.request, dict[str, list[np.ndarray]]()
         reference = {name: value[usable] for name, value in runs[0].values.items()}
         for part in runs:
             values = {name: value[usable] for name, value in part.values.items()}
@@ -220,7 +235,7 @@ class Comparison:
 
         def variable(name: str) -> xr.Variable:
             source = name.removesuffix(".difference")
-            if source in self.outputs:
+            if source in runner.outputs:
                 dims, unit = runner.dims(source), result_attributes.unit_attributes(self.model, source)
             else:
                 dims = () if source in ("R0", "probability") else ("time",)

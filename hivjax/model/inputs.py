@@ -1,5 +1,6 @@
 """Reads the `parameters=` of a call: checks it, splits off what varies, and binds it to a model."""
 
+import functools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.model import Model, at_parameters, axes_of, cached
+from hivjax.model.types import Number
 from hivjax.model.values import INITIAL, OFFSET, START_TIME, Shape, Values, element_name, real_array, split_element
 
 # A margin this far below zero is round-off, as in 0.7 + 0.2 + 0.1 ≤ 1.
@@ -34,14 +36,17 @@ class Inputs:
     def changes(self) -> dict[str, Any]:
         return self.fixed | self.varied
 
+    @property
+    def start(self) -> Number | None:
+        return self.changes.get(START_TIME)
+
 
 def read_inputs(model: Model, parameters: Any = None, constrained: bool = True) -> Inputs:
     """Check `parameters` against the model, its constraints too if `constrained`.
 
     Under a JAX trace only names and shapes are checked.
     """
-    if not isinstance(model, Model):
-        raise InputError(f"expected a hivjax Model, not {repr(model)[:80]}; hj.models.get(name) gives a built-in one")
+    require_model(model)
     fixed: dict[str, Any] = {}
     varied: dict[str, Any] = {}
     for given, raw in as_mapping(parameters).items():
@@ -63,6 +68,11 @@ def read_inputs(model: Model, parameters: Any = None, constrained: bool = True) 
     return inputs
 
 
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"expected a hivjax Model, not {repr(model)[:80]}; hj.models.get(name) gives a built-in one")
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -81,10 +91,10 @@ def as_mapping(parameters: Any) -> dict[str, Any]:
     }
 
 
-def override(parameters: Any, changes: Any) -> dict[str, Any]:
+def override(parameters: Any, changes: Any, model: Model | None = None) -> dict[str, Any]:
     """`parameters` with `changes` on top. A whole array replaces earlier changes to its elements."""
-    upper = {_tidy(key): value for key, value in as_mapping(changes).items()}
-    lower = {_tidy(key): value for key, value in as_mapping(parameters).items()}
+    spelled = _tidy if model is None else functools.partial(canonical_key, model)
+    lower, upper = ({spelled(key): value for key, value in as_mapping(it).items()} for it in (parameters, changes))
     return {key: value for key, value in lower.items() if split_element(key)[0] not in upper} | upper
 
 

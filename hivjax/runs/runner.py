@@ -1,9 +1,7 @@
 """Runs a model on batches of parameters. Every analysis gets its numbers here."""
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,66 +9,27 @@ from hivjax.dynamics import timeless_outputs
 from hivjax.engine.binding import engine_inputs, problem_for
 from hivjax.engine.forward_sensitivities import CHANGE, DIRECTION, tangent_problem
 from hivjax.engine.integrate import integrate
-from hivjax.engine.options import Options
 from hivjax.engine.problem import Problem, Runs, join_runs
-from hivjax.errors import require_memory
-from hivjax.model.inputs import Inputs, check_constraints, current_values, override, read_inputs
-from hivjax.model.model import Model, axes_of, cached
+from hivjax.model.inputs import Inputs, current_values, override, read_inputs
+from hivjax.model.model import cached
+from hivjax.model.types import Batch
 from hivjax.model.values import OFFSET, START_TIME
-from hivjax.runs import request
+from hivjax.runs.request import Request
 
-Derivatives = dict[str, np.ndarray]  # by output: [sample, (time), ..., parameter]
+Derivatives = Batch  # by output: [sample, (time), ..., parameter]
 
 _TANGENTS_PER_BATCH = 2**22  # numbers that one batch of directions may return
 
 
-class Runner:
-    """A checked request for some outputs of a model. Nothing runs until `run` or `derivatives`.
+class Runner(Request):
+    """A request that can be run, on its own inputs or on others that derive from them.
 
-    Neither warns of failed runs, so that a caller with many batches can warn once.
+    It does not warn of failed runs, so that a caller with many batches can warn once.
     """
 
-    def __init__(self, model: Model, times: Any, parameters: Any, outputs: Any, options: Options) -> None:
-        self.model, self.options, self.given = model, options, read_inputs(model, parameters, constrained=False)
-        self.outputs = request.read_outputs(model, outputs)
-        self.timed = request.over_time(model, self.outputs)
-        self.timeless = tuple(name for name in self.outputs if name not in self.timed)
-        if self.timed:
-            request.require_times(times, self.timed)
-        self.times = np.zeros(0) if times is None else request.read_times(times)
-        if self.timeless:
-            timeless_outputs.check(model, self.timeless)
-
-    def dims(self, name: str) -> tuple[str, ...]:
-        """The axes of an output in one run."""
-        if name in self.timed:
-            return ("time", *axes_of(self.model, name))
-        return axes_of(self.model, source) if (source := timeless_outputs.shaped_like(name)) else ()
-
-    def shape(self, name: str) -> tuple[int, ...]:
-        if name in self.timed:
-            return (len(self.times), *self.model.shapes[name])
-        return self.model.shapes[source] if (source := timeless_outputs.shaped_like(name)) else ()
-
-    @property
-    def numbers_per_run(self) -> int:
-        return sum(math.prod(self.shape(name)) for name in self.outputs)
-
-    def require_memory(self, runs: int, numbers_each: int = 0) -> None:
-        """Refuse to keep the outputs of `runs` runs, and further numbers for each, if they do not fit."""
-        size = 8.0 * runs * (self.numbers_per_run + numbers_each + 2)
-        require_memory(size, f"keeping {runs:,} runs", "keep fewer outputs, times or samples, or sweep into a store")
-
-    def inputs(self, varied: Any = None, constrained: bool = True) -> Inputs:
-        """The call's parameters with `varied` on top, checked. R0 and constraints see the runs' start time too."""
-        inputs = self.given
-        if varied is not None:
-            inputs = read_inputs(self.model, override(inputs.changes, varied), constrained=False)
-        if START_TIME not in inputs.varied:
-            inputs = dataclasses.replace(inputs, fixed=request.with_start(inputs.fixed, self.times))
-        if constrained:
-            check_constraints(inputs)
-        return inputs
+    def varying(self, varied: Batch) -> Inputs:
+        """The request's inputs with the rows of a design on top. A design honours the constraints already."""
+        return read_inputs(self.model, override(self.inputs.changes, varied), constrained=False)
 
     def run(self, inputs: Inputs) -> Runs:
         """The outputs of each sample. A single run is a batch of one."""
@@ -97,12 +56,9 @@ class Runner:
         joined = join_runs([runs for runs, _ in parts], self.outputs, parts[0][0])
         return joined, {name: slopes[name] for name in self.outputs}
 
-    def _engine_inputs(self, inputs: Inputs) -> tuple[dict[str, np.ndarray], frozenset[str], float]:
-        start = request.start_time(self.times, inputs.changes)
-        request.check_start(start, self.times)
-        if START_TIME in inputs.varied:
-            return *engine_inputs(inputs), float(self.times[0])
-        return *engine_inputs(dataclasses.replace(inputs, fixed=inputs.fixed | {START_TIME: start})), float(start)
+    def _engine_inputs(self, inputs: Inputs) -> tuple[Batch, frozenset[str], float]:
+        self.check_start(inputs.start)
+        return *engine_inputs(inputs), float(inputs.fixed.get(START_TIME, self.times[0]))
 
     def _sensitivities(self, inputs: Inputs, keys: tuple[str, ...]) -> tuple[Runs, Derivatives]:
         arrays, shared, start = self._engine_inputs(inputs)

@@ -1,19 +1,25 @@
 """`hj.simulate`: one run or a batch, as a Dataset."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from typing import Unpack
 
 import xarray as xr
 
-from hivjax.engine.options import read_options
+from hivjax.engine.options import SolverKeywords, read_options
+from hivjax.model.inputs import check_constraints
 from hivjax.model.model import Model
+from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
 from hivjax.runs.datasets import as_dataset, warn_of_failures
 from hivjax.runs.runner import Runner
 
 
 def simulate(
-    model: Model, times: Any = None, parameters: Any = None, *, outputs: Sequence[str] | None = None, **solver: Any
+    model: Model,
+    times: GivenTimes = None,
+    parameters: GivenParameters = None,
+    *,
+    outputs: GivenOutputs = None,
+    **solver: Unpack[SolverKeywords],
 ) -> xr.Dataset:
     """Run a model once, or once for each sample in `parameters`.
 
@@ -25,8 +31,8 @@ def simulate(
 
     Returns a Dataset with dims (`sample`, `time`) and a `status` per run. A failed run holds NaN.
     """
-    runner = Runner(model, times, parameters, outputs, read_options(solver))
-    inputs = runner.inputs()
+    runner = Runner.read(model, times, parameters, outputs, read_options(solver))
+    check_constraints(inputs := runner.inputs)
     runs = runner.run(inputs)
     warn_of_failures(runs.status, inputs.varied)
     # The result must not change if the caller goes on to reuse their arrays.

@@ -1,8 +1,8 @@
 """`hj.solve`: runs as JAX arrays, for use inside `jit`, `vmap` and `grad`."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,17 @@ from hivjax.engine.binding import problem_for
 from hivjax.engine.integrate import choose_method
 from hivjax.engine.methods import METHODS, RODAS5P
 from hivjax.engine.methods.method import Method
-from hivjax.engine.options import Options, read_options
+from hivjax.engine.options import SolverKeywords, read_options
 from hivjax.engine.problem import Arrays, Problem
 from hivjax.errors import InputError
-from hivjax.model.inputs import Inputs, as_mapping, is_traced, map_samples, read_inputs
+from hivjax.model.inputs import (
+    check_constraints,
+    is_traced,
+    map_samples,
+)
 from hivjax.model.model import Model, cached
+from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes, States
 from hivjax.model.values import START_TIME
-from hivjax.runs import request
 from hivjax.runs.runner import Runner
 
 # A differentiable loop nests one level deeper, and compiles more slowly, for each factor of 16 in its limit.
@@ -27,12 +31,12 @@ DIFFERENTIABLE_MAX_STEPS = 4096
 
 def solve(
     model: Model,
-    times: Any = None,
-    parameters: Any = None,
+    times: GivenTimes = None,
+    parameters: GivenParameters = None,
     *,
-    outputs: Sequence[str] | None = None,
-    adjoint: Any = None,
-    **solver: Any,
+    outputs: GivenOutputs = None,
+    adjoint: object = None,
+    **solver: Unpack[SolverKeywords],
 ) -> dict[str, jax.Array]:
     """Like `simulate`, but on diffrax, and returning a dict of JAX arrays with "status".
 
@@ -42,15 +46,13 @@ def solve(
     Nothing warns of a failed run: read "status".
     """
     options = read_options(solver)
-    if times is not None:
-        times = _read_times(times)
-    inputs = read_inputs(model, request.with_start(as_mapping(parameters), times))
+    runner = Runner.read(model, times, parameters, outputs, options)
+    check_constraints(inputs := runner.inputs)
     _check_adjoint(adjoint)
-    if not is_traced((times, inputs.changes)):
-        backend = "simd" if options.backend == "simd" else "diffrax"
+    if not is_traced((runner.times, inputs.changes)):
+        options = dataclasses.replace(options, backend="simd" if options.backend == "simd" else "diffrax")
         with jax.core.eval_context():
-            runner = Runner(model, times, inputs.changes, outputs, dataclasses.replace(options, backend=backend))
-            runs = runner.run(inputs)
+            runs = dataclasses.replace(runner, options=options).run(inputs)
         return {
             name: jnp.asarray(value if inputs.size else value[0])
             for name, value in (runs.values | {"status": runs.status}).items()
@@ -62,26 +64,16 @@ def solve(
     if options.dtype != "float64":
         raise InputError("hj.solve computes in float64 under a JAX trace; leave out dtype, or use hj.simulate")
     if solver.get("max_steps") is None:
-        options = dataclasses.replace(options, max_steps=DIFFERENTIABLE_MAX_STEPS)
+        runner = dataclasses.replace(runner, options=dataclasses.replace(options, max_steps=DIFFERENTIABLE_MAX_STEPS))
 
-    names = request.read_outputs(model, outputs)
-    timed = request.over_time(model, names)
-    values, status = _integrated(inputs, times, timed, options, adjoint) if timed else ({}, jnp.int8(0))
-    if timeless := tuple(name for name in names if name not in timed):
-        timeless_outputs.check(model, timeless)
-        more, other = map_samples(lambda changes: timeless_outputs.traced(model, changes, timeless), inputs)
+    values, status = _integrated(runner, adjoint) if runner.timed else ({}, jnp.int8(0))
+    if runner.timeless:
+        more, other = map_samples(lambda changes: timeless_outputs.traced(model, changes, runner.timeless), inputs)
         values, status = values | more, jnp.where(status != 0, status, other).astype(jnp.int8)
-    return {name: values[name] for name in names} | {"status": status}
+    return {name: values[name] for name in runner.outputs} | {"status": status}
 
 
-def _read_times(given: Any) -> Any:
-    times = jnp.atleast_1d(jnp.asarray(given, float)) if is_traced(given) else request.read_times(given)
-    if times.ndim != 1:
-        raise InputError(f"times must be a list of numbers, but it has shape {times.shape}")
-    return times
-
-
-def _check_adjoint(adjoint: Any) -> None:
+def _check_adjoint(adjoint: object) -> None:
     import diffrax
 
     allowed = (diffrax.DirectAdjoint, diffrax.RecursiveCheckpointAdjoint, diffrax.ForwardMode)
@@ -90,17 +82,11 @@ def _check_adjoint(adjoint: Any) -> None:
         raise InputError(f"adjoint must be one of {listed}, not {adjoint!r}")
 
 
-def _integrated(
-    inputs: Inputs, times: Any, names: tuple[str, ...], options: Options, adjoint: Any
-) -> tuple[Arrays, Any]:
-    model = inputs.model
-    request.require_times(times, names)
-    start = request.start_time(times, inputs.changes)
-    if not is_traced((start, times)):
-        request.check_start(start, times)
-    base = {**model.parameters, START_TIME: start}
+def _integrated(request: Runner, adjoint: object) -> tuple[States, jax.Array]:
+    model, inputs, times, options = request.model, request.inputs, request.times, request.options
+    base, start = dict(model.parameters), inputs.changes[START_TIME]
     shared = frozenset(key for key, value in model.parameters.items() if jnp.ndim(value))
-    problem = problem_for(model, base | inputs.changes, shared, names)
+    problem = problem_for(model, base | inputs.changes, shared, request.timed)
     method = METHODS.get(options.solver, RODAS5P)  # with no span to try, take the method that copes with any
     if options.solver == "auto" and not is_traced(times):
         usual_start = times[0] if is_traced(start) or jnp.ndim(start) else start
@@ -114,14 +100,16 @@ def _integrated(
     return map_samples(lambda changes: run(times, base | changes, options.rtol, options.atol), inputs)
 
 
-def _differentiable(problem: Problem, method: Method, max_steps: int, adjoint: Any) -> Any:
+def _differentiable(
+    problem: Problem, method: Method, max_steps: int, adjoint: Any
+) -> Callable[..., tuple[States, jax.Array]]:
     import diffrax
 
     from hivjax.engine.diffrax.run import run_one
     from hivjax.engine.diffrax.solver import Structure
     from hivjax.engine.forward_sensitivities import untied
 
-    def run(times: Any, inputs: Arrays, rtol: Any, atol: Any) -> tuple[Arrays, Any]:
+    def run(times: jax.Array, inputs: Arrays, rtol: jax.Array, atol: jax.Array) -> tuple[States, jax.Array]:
         inputs = untied(problem, {name: jnp.asarray(value, float) for name, value in inputs.items()})
         chosen = diffrax.DirectAdjoint() if adjoint is None else adjoint
         return run_one(

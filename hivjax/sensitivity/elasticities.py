@@ -10,7 +10,15 @@ from hivjax.engine.options import Options, read_options
 from hivjax.engine.problem import Arrays, Runs
 from hivjax.engine.result_attributes import attributes
 from hivjax.errors import InputError, listing, unknown_name, warn
-from hivjax.model.inputs import as_mapping, canonical_key, check_lengths, check_range, current_values, shape_of
+from hivjax.model.inputs import (
+    as_mapping,
+    canonical_key,
+    check_constraints,
+    check_lengths,
+    check_range,
+    current_values,
+    shape_of,
+)
 from hivjax.model.model import Model
 from hivjax.model.values import Values, element_names, real_array
 from hivjax.runs.datasets import varied_coordinates, warn_of_failures
@@ -53,8 +61,9 @@ def elasticities(
     options = read_options(solver)
     if is_function(model):
         return _of_function(model, parameters, outputs, times, names, options)
-    runner = Runner(model, times, parameters, ["R0"] if outputs is None else outputs, options)
-    inputs, keys = runner.inputs(), scalar_keys(model, names)
+    runner = Runner.read(model, times, parameters, ["R0"] if outputs is None else outputs, options)
+    inputs, keys = runner.inputs, scalar_keys(model, names)
+    check_constraints(inputs)
     runs, slopes = runner.derivatives(inputs, keys)
     points, timed = current_values(inputs, keys), [runs.values[name] for name in runner.timed]
     result = _scaled(layout_of(runner), keys, points, runs, slopes, inputs.varied)

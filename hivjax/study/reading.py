@@ -91,7 +91,7 @@ def _read(path: Path, text: str, files: Files) -> Study:
     # Whatever needs no model is checked first, since building one takes a moment.
     with in_table("time", files):
         clock = validate(_TimeTable, content.get("time", {}))
-        times, start = _read_times(clock) if "time" in content else (None, {})
+        times, start = (_read_times(clock), {START_TIME: clock.start or 0.0}) if "time" in content else (None, {})
     tables = _read_analyses(content, files)
     if "model" not in content:
         raise InputError('there is no [model] table; add one with name = "three_stage" or file = "model.py:model"')
@@ -205,8 +205,7 @@ def _call_factory(factory: Any, table: _ModelTable) -> Any:
     return factory(**table.options)
 
 
-def _read_times(table: _TimeTable) -> tuple[np.ndarray, dict[str, float]]:
-    """The output times, and the start time if it is not the first of them."""
+def _read_times(table: _TimeTable) -> np.ndarray:
     start = table.start or 0.0
     if table.values is not None:
         if table.end is not None or table.step is not None:
@@ -215,7 +214,7 @@ def _read_times(table: _TimeTable) -> tuple[np.ndarray, dict[str, float]]:
             times = read_times(table.values)
         if times[0] < start:
             raise InputError(f"values: {times[0]:g} is before the start, {start:g}; set an earlier start")
-        return times, {} if times[0] == start and len(times) > 1 else {START_TIME: start}
+        return times
     if table.end is None:
         raise InputError("the key 'end' is missing; add it")
     span = table.end - start
@@ -228,4 +227,4 @@ def _read_times(table: _TimeTable) -> tuple[np.ndarray, dict[str, float]]:
     first, stride = Decimal(repr(start)), Decimal(repr(step))
     count = max(math.ceil(span / step - 1e-6), 1)
     with key("step"):
-        return read_times([*(float(first + index * stride) for index in range(count)), table.end]), {}
+        return read_times([*(float(first + index * stride) for index in range(count)), table.end])

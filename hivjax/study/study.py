@@ -15,7 +15,7 @@ from hivjax.errors import InputError, ResultWarning
 from hivjax.model.inputs import override, read_inputs
 from hivjax.model.model import Model, cached
 from hivjax.model.values import START_TIME
-from hivjax.runs.request import check_start, over_time, read_outputs, start_time
+from hivjax.runs.request import over_time, read_outputs
 from hivjax.runs.runner import Runner
 from hivjax.sampling.space import Space
 from hivjax.study.files import Files
@@ -33,7 +33,7 @@ class Study:
     description: str
     seed: int
     model: Model
-    parameters: dict[str, Any]  # what [model] sets
+    parameters: dict[str, Any]  # what [model] sets, and the start that [time] gives
     times: np.ndarray | None
     space: Space | None
     files: Files
@@ -46,7 +46,7 @@ class Study:
     @property
     def start(self) -> float | None:
         """When runs start, unless that varies or a table changes it."""
-        return self.parameters.get(START_TIME, None if self.times is None else float(self.times[0]))
+        return self.parameters.get(START_TIME)
 
     def require_space(self) -> Space:
         if self.space is None:
@@ -74,15 +74,12 @@ class Study:
 
     def parameters_for(self, table: Analysis) -> dict[str, Any]:
         """What [model] sets, with the table's own `parameters` on top, checked."""
-        parameters = override(self.parameters, table.parameters)
-        if getattr(table, "times", None) and self.times is not None:
-            parameters.setdefault(START_TIME, self.times[0])  # times of its own do not move the study's start
-        return single_values(self.model, parameters)
+        return single_values(self.model, override(self.parameters, table.parameters, self.model))
 
     def overridden(self, table: Analysis) -> list[str]:
         """Those of a table's own `parameters` that its draws from [vary] would replace."""
         drawn = self.space if isinstance(table, Sampled) else None
-        return [name for name in override({}, table.parameters) if name in (drawn or ())]
+        return [name for name in override({}, table.parameters, self.model) if name in (drawn or ())]
 
     def arguments(self, table: Analysis, *without: str) -> dict[str, Any]:
         """The table's keys as keywords for its Python function, with the study's parameters, times and seed.
@@ -99,10 +96,7 @@ class Study:
         with key("outputs"):
             names = read_outputs(self.model, table.outputs or outputs)
         times = self.require_times() if table.times is None and over_time(self.model, names) else table.times
-        runner = Runner(self.model, times, self.parameters_for(table), names, solver_options(table))
-        if runner.timed and START_TIME not in (self.space or ()):
-            check_start(start_time(runner.times, runner.given.changes), runner.times)
-        return runner
+        return Runner.read(self.model, times, self.parameters_for(table), names, solver_options(table))
 
     def headline_outputs(self) -> list[str]:
         """What a table without `outputs` reports on: the model's outputs, or else its states, and R0 if it has one."""

@@ -12,12 +12,11 @@ from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs
 from hivjax.engine.result_attributes import attributes
 from hivjax.model.model import Model
-from hivjax.model.values import START_TIME
 from hivjax.progress import progress
-from hivjax.runs import request
 from hivjax.runs.runner import Runner
-from hivjax.sampling.domain import Columns, Domain
+from hivjax.sampling.domain import Columns
 from hivjax.sampling.hypercube import Hypercube
+from hivjax.sampling.space import Space
 from hivjax.sweeps.cluster import map_tasks
 
 T = TypeVar("T")
@@ -39,11 +38,8 @@ class SweepPlan:
     def __init__(
         self, model: Model, space: Any, n: Any, times: Any, parameters: Any, outputs: Any, seed: Any, options: Options
     ) -> None:
-        self.domain = Domain(space, model, parameters)
-        self.runner = runner = Runner(model, times, self.domain.fixed, outputs, options)
-        if runner.timed:
-            varied = {name: item.support()[1] for name, item in self.domain.space.items() if name == START_TIME}
-            request.check_start(request.start_time(runner.times, self.domain.fixed | varied), runner.times)
+        self.runner = runner = Runner.read(model, times, parameters, outputs, options, Space(space))
+        self.domain = runner.domain
         self.cube = Hypercube(self.domain, n, seed)
         self.n, self.seed = self.cube.n, self.cube.seed
         self.chunk_size = chunk_size(self.n, runner.numbers_per_run + len(self.domain.names))
@@ -79,7 +75,7 @@ class SweepPlan:
         return self.cube.rows(rows.start, rows.stop)
 
     def _run(self, index: int, inputs: Columns) -> Chunk:
-        return Chunk(index, inputs, self.runner.run(self.runner.inputs(inputs, constrained=False)))
+        return Chunk(index, inputs, self.runner.run(self.runner.varying(inputs)))
 
     def _overlapped(self, finish: Callable[[Chunk], T], indices: Sequence[int]) -> Iterator[T]:
         """While one chunk runs, the last is finished and the next is sampled. Runs stay here, to hear Ctrl-C."""

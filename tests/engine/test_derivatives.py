@@ -33,8 +33,8 @@ EXPECTED = jax.jacfwd(closed_form)(POINT)
 
 @pytest.mark.parametrize(("backend", "solver"), [("simd", "explicit"), ("simd", "rosenbrock"), ("diffrax", "explicit")])
 def test_forward_sensitivities(backend, solver):
-    runner = Runner(MODEL, TIMES, POINT, None, Options(rtol=1e-8, backend=backend, solver=solver))
-    runs, slopes = runner.derivatives(runner.inputs(), KEYS)
+    runner = Runner.read(MODEL, TIMES, POINT, None, Options(rtol=1e-8, backend=backend, solver=solver))
+    runs, slopes = runner.derivatives(runner.inputs, KEYS)
     assert runs.backend == backend
     for name in ("x", "total"):
         np.testing.assert_allclose(slopes[name][0].T, [EXPECTED[name][key] for key in KEYS], rtol=1e-6, atol=1e-8)
@@ -46,8 +46,8 @@ def test_sensitivities_follow_starting_values_and_elements():
         initial=lambda p: dict(x=p.size * jnp.ones(2)),
         parameters=dict(size=3.0, rates=[1.0, 0.0]),
     )
-    runner = Runner(model, [0, 2], None, None, Options())
-    _, slopes = runner.derivatives(runner.inputs(dict(size=[3.0, 5.0])), ["size", "initial.x[0]", "rates[1]"])
+    runner = Runner.read(model, [0, 2], None, None, Options())
+    _, slopes = runner.derivatives(runner.varying(dict(size=[3.0, 5.0])), ["size", "initial.x[0]", "rates[1]"])
     expected = [[[np.exp(-2), np.exp(-2), 0], [1, 0, -2 * size]] for size in (3, 5)]
     np.testing.assert_allclose(slopes["x"][:, -1], expected, rtol=1e-5)
 

@@ -44,11 +44,11 @@ def test_a_narrow_pulse_is_not_missed(backend):
 
 def test_dates_and_levels_have_the_derivatives_of_finite_differences():
     point = {"inflow_start": 2, "inflow_to": 0.8, "inflow_2_start": 3, "leak_1_times[0]": 1, "leak_1_factor[1]": 3}
-    runner = Runner(MIXED, [0, 7], point, ["x"], Options(**TIGHT))
-    slopes = runner.derivatives(runner.inputs(), list(point))[1]["x"][0, -1]
+    runner = Runner.read(MIXED, [0, 7], point, ["x"], Options(**TIGHT))
+    slopes = runner.derivatives(runner.inputs, list(point))[1]["x"][0, -1]
     steps = 1e-4 * np.vstack([np.eye(5), -np.eye(5)])
     moved = {key: value + steps[:, j] for j, (key, value) in enumerate(point.items())}
-    up, down = runner.run(runner.inputs(moved)).values["x"][:, -1].reshape(2, 5)
+    up, down = runner.run(runner.varying(moved)).values["x"][:, -1].reshape(2, 5)
     np.testing.assert_allclose(slopes, (up - down) / 2e-4, rtol=1e-4)
 
 

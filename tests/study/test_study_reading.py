@@ -14,19 +14,19 @@ SWEEP = TIME + '[vary]\nbeta = [1, 3]\n[sweep]\noutputs = "I"\n'
 
 
 @pytest.mark.parametrize(
-    ("table", "times", "parameters"),
+    ("table", "times", "start"),
     [
-        ("end = 0.4\nstep = 0.1", [0, 0.1, 0.2, 0.3, 0.4], {}),
-        ("start = 2011\nend = 2016\nstep = 2", [2011, 2013, 2015, 2016], {}),
-        ("end = 1\nstep = 5", [0, 1], {}),
-        ("values = [0, 3]", [0, 3], {}),
-        ("values = [5, 10]", [5, 10], {"initial.time": 0}),
+        ("end = 0.4\nstep = 0.1", [0, 0.1, 0.2, 0.3, 0.4], 0),
+        ("start = 2011\nend = 2016\nstep = 2", [2011, 2013, 2015, 2016], 2011),
+        ("end = 1\nstep = 5", [0, 1], 0),
+        ("values = [0, 3]", [0, 3], 0),
+        ("values = [5, 10]", [5, 10], 0),
     ],
 )
-def test_times(write, table, times, parameters):
+def test_times(write, table, times, start):
     study = read_study(write(f"[time]\n{table}\n{RUN}"))
     assert study.times.tolist() == times
-    assert study.parameters == parameters
+    assert study.parameters == {"initial.time": start}
 
 
 def test_a_table_has_the_study_s_values_under_its_own(write):

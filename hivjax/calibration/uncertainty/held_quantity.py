@@ -52,7 +52,7 @@ class Derived:
 
     def __init__(self, objective: Objective, name: str, best: Array) -> None:
         self.objective, (self.output, self.element) = objective, split_element(name)
-        self.runner = Runner(objective.unknowns.model, None, objective.fixed, [self.output], objective.options)
+        self.runner = Runner.read(objective.unknowns.model, None, objective.fixed, [self.output], objective.options)
         shape = self.runner.shape(self.output)
         if len(shape) != len(self.element) or any(i >= size for i, size in zip(self.element, shape, strict=True)):
             raise InputError(f"{self.output!r} has shape {shape}; profile one number of it")

@@ -30,7 +30,6 @@ from hivjax.model.model import Model
 from hivjax.model.schedules import Step
 from hivjax.model.time_varying import plans_of
 from hivjax.model.values import START_TIME, Values, real_array
-from hivjax.runs import request
 from hivjax.runs.runner import Runner
 from hivjax.sampling.keyed import read_seed
 
@@ -89,17 +88,17 @@ def best_mix(
         space, n: a Latin hypercube, of 1,000 draws by default, and another as large to report on.
     """
     options, starts = read_options(solver), read_starts(starts)
-    comparison = Comparison.read(model, times, None, options, confidence)
-    bounds, budget = read_levers(model, levers), read_budget(budget)
-    stepped, keys, settings = with_start(model, bounds, start, comparison.times)
-    draws, fresh = read_search_and_fresh(model, space, n, parameters, seed, USUAL_DRAWS)
+    comparison = Comparison.read(model, times, parameters, None, options, confidence)
+    bounds, budget, horizon = read_levers(model, levers), read_budget(budget), comparison.request.times[-1]
+    stepped, keys, settings = stepping_in(comparison, bounds, start)
+    draws, fresh = read_search_and_fresh(comparison.inputs, space, n, seed, USUAL_DRAWS)
     draws, fresh = (read_inputs(model, part.changes) for part in (draws, fresh))
     searched, checked = (Arm.of(part, stepped, bounds, keys, settings) for part in (draws, fresh))
     comparison.check({BASELINE: fresh, MIX: checked.at(np.zeros(len(keys)))}, fresh.size or 1)
     price, rules = Cost(cost, Arm.of(draws, model, bounds, bounds.names, {})), Rules([searched, checked])
 
     def runner(of: Model) -> Runner:
-        return Runner(counting(of), comparison.times[[0, -1]], None, [COUNT], options)
+        return dataclasses.replace(comparison.runner(of), times=comparison.request.times[[0, -1]], outputs=(COUNT,))
 
     baseline = infections(runner(model), draws)
     if not (usable := np.flatnonzero(np.isfinite(baseline))).size:
@@ -109,9 +108,9 @@ def best_mix(
     search = MixSearch(bounds, price, effect, rules, usual_values(draws, bounds.names), starts, read_seed(seed))
     warn_of_uncertain_levers(draws, bounds.names)
     if start is None:
-        warn_of_idle_levers(searched, plans_of(model), comparison.times[-1], settings_too=False)
+        warn_of_idle_levers(searched, plans_of(model), horizon, settings_too=False)
     else:
-        warn_of_cancelled_schedules(draws, plans_of(model), bounds.mix(search.cheapest), start, comparison.times[-1])
+        warn_of_cancelled_schedules(draws, plans_of(model), bounds.mix(search.cheapest), start, horizon)
     point = search.most_effective(budget)
 
     def compare(point: np.ndarray) -> xr.Dataset:
@@ -140,12 +139,13 @@ def read_budget(budget: Any) -> float:
     return float(budget)
 
 
-def with_start(
-    model: Model, levers: Levers, start: Any, times: np.ndarray
+def stepping_in(
+    comparison: Comparison, levers: Levers, start: float | None
 ) -> tuple[Model, tuple[str, ...], dict[str, Any]]:
     """The model in which the levers act from `start`, their names in it, and its other settings."""
+    model, times = comparison.model, comparison.request.times
     if START_TIME in levers.names:
-        request.check_start(levers.high[levers.names.index(START_TIME)], times)
+        comparison.request.check_start(levers.high[levers.names.index(START_TIME)])
     if start is None:
         return model, levers.names, {}
     steps = {name: Step(start, to=low) for name, low in zip(levers.names, levers.low, strict=True)}

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.dynamics import timeless_outputs
 from hivjax.engine.options import read_options
 from hivjax.engine.result_attributes import attributes
 from hivjax.errors import InputError, read_probability, warn
@@ -22,7 +21,7 @@ from hivjax.interventions.mixes.objectives import R0Quantile
 from hivjax.interventions.mixes.optimisation import MixSearch, read_starts
 from hivjax.interventions.mixes.results import Mix, mix_fields
 from hivjax.interventions.no_effect_warnings import warn_of_idle_levers
-from hivjax.model.inputs import read_inputs
+from hivjax.model.inputs import require_model
 from hivjax.model.model import Model
 from hivjax.model.time_varying import plans_of
 from hivjax.model.values import Values
@@ -87,17 +86,17 @@ def cheapest_mix(
 
     A goal that no mix reaches is no error: the result is not `feasible`, and holds the most effective mix.
     """
-    read_inputs(model, constrained=False)
+    require_model(model)
     bounds, options, starts = read_levers(model, levers), read_options(solver), read_starts(starts)
     goal = read_probability("probability", probability)
     confidence = read_probability("confidence", confidence)
     steady = at_horizon(model, times)
-    draws = read_search_and_fresh(model, space, n, parameters, seed, USUAL_DRAWS)
+    asked = request.Request.read(steady, times, parameters, "R0", options)
+    draws = read_search_and_fresh(asked.inputs, space, n, seed, USUAL_DRAWS)
     searched, fresh = (Arm.of(part, steady, bounds, bounds.names, {}) for part in draws)
     price, rules = Cost(cost, searched), Rules([searched, fresh])
-    timeless_outputs.check(steady, ("R0",))
     if times is not None:
-        warn_of_idle_levers(searched, plans_of(model), request.read_times(times)[-1], settings_too=True)
+        warn_of_idle_levers(searched, plans_of(model), asked.times[-1], settings_too=True)
     if (size := searched.draws.size) and size * (1 - goal) < 1 - 1e-9:
         warn(
             f"{size:,} draws are too few to tell a probability of {goal:g}; use {math.ceil(20 / (1 - goal)):,} or more"

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from hivjax.engine.options import read_options
 from hivjax.engine.problem import Runs
 from hivjax.engine.result_attributes import attributes
 from hivjax.errors import require_memory
-from hivjax.sampling.domain import Domain
 from hivjax.sampling.keyed import read_seed
 from hivjax.sensitivity.experiments.constant_outputs import is_constant
 from hivjax.sensitivity.experiments.response import read_response
@@ -23,8 +23,8 @@ class Experiment(Source):
     def __init__(
         self, model: Any, space: Any, times: Any, parameters: Any, outputs: Any, seed: Any, solver: Mapping[str, Any]
     ) -> None:
-        self.seed, self.domain = read_seed(seed), Domain(space, model, parameters)
-        self.response = read_response(model, self.domain, times, outputs, solver)
+        self.seed = read_seed(seed)
+        self.response, self.domain = read_response(model, space, times, parameters, outputs, read_options(solver))
         super().__init__(self.domain.names, self.response.layout, {})
         self._probes = np.zeros((0, len(self.names)))
         self._solver_error: np.ndarray | None = None

@@ -11,18 +11,20 @@ import numpy as np
 
 from hivjax.engine.evaluate import BatchFunction
 from hivjax.engine.methods import METHODS
-from hivjax.engine.options import TIGHTEST_RTOL, Options, read_options
+from hivjax.engine.options import TIGHTEST_RTOL, Options
 from hivjax.engine.problem import Arrays, Runs, Status
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.checks import trace
 from hivjax.model.inputs import Inputs, check_range
 from hivjax.model.model import Model
+from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
 from hivjax.model.values import Values, real_array
 from hivjax.runs.datasets import time_coordinate
 from hivjax.runs.request import read_names
 from hivjax.runs.runner import Runner
 from hivjax.sampling.domain import Domain
+from hivjax.sampling.space import Ranges, Space
 from hivjax.sensitivity.experiments.output_columns import Layout
 
 _TIGHTER = 100
@@ -49,7 +51,7 @@ class ModelResponse:
         return np.max(moved, axis=0, where=np.isfinite(moved), initial=0.0)
 
     def _inputs(self, points: np.ndarray) -> Inputs:
-        return self.runner.inputs(by_name(self.names, points), constrained=False)  # the design honours the constraints
+        return self.runner.varying(by_name(self.names, points))
 
 
 class FunctionResponse:
@@ -113,15 +115,23 @@ class FunctionResponse:
 Response = ModelResponse | FunctionResponse
 
 
-def read_response(model: Any, domain: Domain, times: Any, outputs: Any, solver: Mapping[str, Any]) -> Response:
-    options = read_options(solver)
-    if not is_function(model):
-        return ModelResponse(Runner(model, times, domain.fixed, outputs, options), domain.names)
+def read_response(
+    model: Model | Callable,
+    space: Ranges,
+    times: GivenTimes,
+    parameters: GivenParameters,
+    outputs: GivenOutputs,
+    options: Options,
+) -> tuple[Response, Domain]:
+    if isinstance(model, Model) or not callable(model):
+        runner = Runner.read(model, times, parameters, outputs, options, Space(space))
+        return ModelResponse(runner, runner.domain.names), runner.domain
+    domain = Domain(space, None, parameters)
     for key, value in domain.fixed.items():
         if isinstance(value, float | np.ndarray | jax.Array) and np.size(value):
             check_range(key, real_array(value, repr(key)))
     centre = {name: float(distribution.median()) for name, distribution in domain.space.items()}
-    return FunctionResponse(model, centre, domain.bind, times, outputs, options)
+    return FunctionResponse(model, centre, domain.bind, times, outputs, options), domain
 
 
 def tighter(runner: Runner, solver: str) -> Runner:
@@ -133,7 +143,7 @@ def tighter(runner: Runner, solver: str) -> Runner:
         max_steps=min(runner.options.max_steps * 4, 2**62),
         solver=solver if solver in METHODS else runner.options.solver,
     )
-    return Runner(runner.model, runner.times if runner.timed else None, None, runner.outputs, options)
+    return dataclasses.replace(runner, options=options)
 
 
 def layout_of(runner: Runner) -> Layout:
@@ -142,7 +152,7 @@ def layout_of(runner: Runner) -> Layout:
     return Layout(dims, {name: runner.shape(name) for name in dims}, time_coordinate(runner), units)
 
 
-def is_function(model: Any) -> bool:
+def is_function(model: Model | Callable) -> bool:
     return callable(model) and not isinstance(model, Model)
 
 

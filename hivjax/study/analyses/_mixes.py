@@ -41,7 +41,7 @@ def check_draws(study: Study, table: Any) -> Inputs:
     """A few draws, which are enough to check names and ranges."""
     solver_options(table)
     space = study.space if table.n is None else study.require_space()
-    return read_draws(study.model, space, 16, study.parameters_for(table), 0, 16)
+    return read_draws(read_inputs(study.model, study.parameters_for(table), constrained=False), space, 16, 0, 16)
 
 
 def check_mix(study: Study, table: MixTable) -> Levers:

@@ -1,6 +1,6 @@
 """[best_mix]: the mix of levers that averts most infections for a budget."""
 
-from hivjax.interventions.mixes.best_mix import MIX, best_mix, with_start
+from hivjax.interventions.mixes.best_mix import MIX, best_mix, stepping_in
 from hivjax.study.analyses._mixes import MixTable, arguments, check_mix, mix_section, quantity, settings
 from hivjax.study.analyses.compare_scenarios import check_comparison, describe, horizon_table
 from hivjax.study.report.section import Section
@@ -17,7 +17,7 @@ class Schema(MixTable):
 def check(study: Study, table: Schema) -> None:
     levers, comparison = check_mix(study, table), check_comparison(study, table, None)
     with key("start"):
-        with_start(study.model, levers, table.start, comparison.times)
+        stepping_in(comparison, levers, table.start)
 
 
 def run(study: Study, table: Schema) -> Section:

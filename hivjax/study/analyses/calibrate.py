@@ -191,7 +191,7 @@ def _parameters(study: Study, table: Schema, data: dict[str, Any], space: Any) -
                 f"data.{name}: it begins at {first:g}, after [time] has run from {start:g} to {study.times[-1]:g}; "
                 f"put [time] on the data's scale, {own_start}"
             )
-    return {START_TIME: start} | parameters
+    return parameters
 
 
 def _data(study: Study, table: Schema) -> dict[str, Any]:

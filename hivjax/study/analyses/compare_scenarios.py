@@ -39,7 +39,9 @@ def check(study: Study, table: Schema) -> None:
 
 def check_comparison(study: Study, table: Any, outputs: Any) -> Comparison:
     times = study.require_times() if table.times is None else table.times
-    return Comparison.read(study.model, times, outputs, solver_options(table), table.confidence)
+    return Comparison.read(
+        study.model, times, study.parameters_for(table), outputs, solver_options(table), table.confidence
+    )
 
 
 def run(study: Study, table: Schema) -> Section:

@@ -1,5 +1,6 @@
 """[elasticities]: the per cent change in each output for one per cent in each parameter."""
 
+from hivjax.model.inputs import check_constraints
 from hivjax.sensitivity.elasticities import elasticities, scalar_keys
 from hivjax.study.analyses._sensitivity import close as close
 from hivjax.study.analyses._sensitivity import report, require_reportable
@@ -14,7 +15,7 @@ class Schema(Outputs):
 
 def check(study: Study, table: Schema) -> None:
     runner = study.runner(table, _default_outputs(study))
-    runner.inputs()
+    check_constraints(runner.inputs)
     with key("names"):
         count = len(scalar_keys(study.model, table.names))
     require_reportable(runner.numbers_per_run * count)

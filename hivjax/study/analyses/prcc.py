@@ -67,5 +67,5 @@ def run(study: Study, table: Schema) -> Section:
 def _first_runs(study: Study, table: Schema) -> xr.Dataset:
     checked, runner = experiment(study, table, statistics=4), study.runner(table, study.headline_outputs())
     rows = Hypercube(checked.domain, table.n, checked.seed).rows(0, min(table.n, _SCATTERED_RUNS))
-    inputs = runner.inputs(rows, constrained=False)
+    inputs = runner.varying(rows)
     return as_dataset(runner, inputs, runner.run(inputs))

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from hivjax.errors import listing
+from hivjax.model.inputs import check_constraints
 from hivjax.plots.elements import elements
 from hivjax.runs.simulate import simulate
 from hivjax.study.analyses._outputs import require_few_values, with_unit
@@ -24,14 +25,16 @@ class Schema(Outputs):
 
 def check(study: Study, table: Schema) -> None:
     runner = study.runner(table, _default_outputs(study))
-    runner.inputs()
+    check_constraints(runner.inputs)
     require_few_values(runner)
 
 
 def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import runs as plots
 
-    result = simulate(study.model, **dict(outputs=_default_outputs(study)) | study.arguments(table))
+    result = simulate(
+        study.model, outputs=table.outputs or _default_outputs(study), **study.arguments(table, "outputs")
+    )
     section = Section("One run", result=result, results=dict(run=result))
     section.methods = "We ran the model once at the stated parameter values."
     asked = [str(name) for name in result.data_vars if name != "status"]

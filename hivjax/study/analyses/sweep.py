@@ -188,7 +188,7 @@ def _locate_failures(section: Section, study: Study, table: Schema, runner: Runn
     from hivjax.plots import runs as plots
 
     count = min(table.n, _RUNS_TO_LOCATE_FAILURES, 2**24 // runner.numbers_per_run)
-    inputs = runner.inputs(_hypercube(study, table).rows(0, count), constrained=False)
+    inputs = runner.varying(_hypercube(study, table).rows(0, count))
     runs = as_dataset(runner, inputs, runner.run(inputs))
     if not (failed := runs["status"].values != 0).any():
         return

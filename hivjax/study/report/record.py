@@ -5,7 +5,6 @@ import sys
 from typing import Any
 
 from hivjax.model.inputs import bind, initial_state
-from hivjax.model.values import START_TIME
 from hivjax.study.report.section import Section
 from hivjax.study.study import Study
 
@@ -16,7 +15,7 @@ _ENGINE = ("backend", "solver", "rtol", "atol", "max_steps", "dtype", "seed", "f
 
 def describe(study: Study) -> dict[str, Any]:
     """The part of results.json that no analysis owns. It holds no date, so that equal studies give equal files."""
-    model, values = study.model, bind(study.model, study.parameters | {START_TIME: study.start or 0.0})
+    model, values = study.model, bind(study.model, study.parameters)
     space = None if study.space is None else study.space.describe()
     versions = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
     return dict(

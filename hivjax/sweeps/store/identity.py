@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hivjax.model.values import START_TIME
 from hivjax.sweeps.plan import SweepPlan
 from hivjax.sweeps.store.fingerprint import describe_constraints, describe_model, describe_values
 
@@ -31,9 +32,11 @@ def describe_request(plan: SweepPlan) -> dict[str, Any]:
 
 def differences(stored: Mapping[str, Any], stored_times: np.ndarray, plan: SweepPlan) -> list[str]:
     """Each way in which the call differs from the one that made a store."""
-    asked = describe_request(plan)
+    asked, usual = describe_request(plan), next(iter(plan.runner.times), None)
     found = [*_of_model(stored["model"], asked["model"])]
-    found += _of_entries("the fixed value of {!r}", stored["parameters"], asked["parameters"])
+    # Some stores leave out a start that their times imply.
+    implied = {key: value for key, value in asked["parameters"].items() if key == START_TIME and value == usual}
+    found += _of_entries("the fixed value of {!r}", implied | stored["parameters"], asked["parameters"])
     if stored["inputs"] != asked["inputs"]:
         found.append(_contrast("the space's list of inputs", stored["inputs"], asked["inputs"]))
     else:
