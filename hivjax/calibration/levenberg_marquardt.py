@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hivjax.model.inputs import CONSTRAINT_SLACK
+from hivjax.model.values import CONSTRAINT_SLACK
 
 Array = np.ndarray
 

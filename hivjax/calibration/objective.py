@@ -11,7 +11,7 @@ from hivjax.calibration.targets import Target
 from hivjax.calibration.unknowns import NOISE, Unknowns, fitted_priors, search_range
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs
-from hivjax.model.inputs import CONSTRAINT_SLACK
+from hivjax.model.values import CONSTRAINT_SLACK
 from hivjax.sampling.distributions import distribution
 
 Array = np.ndarray

@@ -12,9 +12,10 @@ import pandas as pd
 from hivjax.calibration.clock import Clock, days_in, other_edges, read_date, read_index, require_days
 from hivjax.calibration.losses import LOSSES, Loss
 from hivjax.calibration.observed import Observed, check_loss
-from hivjax.errors import InputError, unknown_name, warn
+from hivjax.errors import InputError, warn
+from hivjax.model.elements import locate_output
 from hivjax.model.model import Model, is_calendar_year
-from hivjax.model.values import element_name, real_array, split_element
+from hivjax.model.values import real_array
 
 MAX_ROWS = 100_000
 _SHARE = re.compile(r"(share|fraction|proportion|probability)\b(?!.*( per |/))", re.IGNORECASE)
@@ -123,7 +124,7 @@ def check_shares(model: Model, target: Target, predicted: np.ndarray) -> None:
 
 
 def _read_target(model: Model, name: str, observed: Observed, default_loss: str | None) -> Target:
-    output, element = _read_output(model, str(observed.output or name))
+    output, element = locate_output(model, str(observed.output or name))
     loss_name = observed.loss or default_loss
     if loss_name is None:
         raise InputError(f"it has no loss; give loss=, one of {', '.join(map(repr, LOSSES))}")
@@ -166,19 +167,6 @@ def _read_target(model: Model, name: str, observed: Observed, default_loss: str 
     loss = LOSSES[loss_name](values[rows], trials)
     labels = series.index[rows] if index.dtype.kind == "f" else index[rows]
     return Target(name, observed, output, element, loss_name, loss, labels, [places[i] for i in rows], opens, closes)
-
-
-def _read_output(model: Model, key: str) -> tuple[str, tuple[int, ...]]:
-    output, element = split_element(key)
-    if output not in model.states and output not in model.outputs:
-        raise InputError(unknown_name("output", output, [*model.states, *model.outputs], model.name))
-    shape = model.shapes[output]
-    if len(element) != len(shape) or any(i >= size for i, size in zip(element, shape, strict=True)):
-        example = element_name(output, (0,) * len(shape))
-        raise InputError(
-            f"{output!r} has shape {shape}; name one number, as in {example!r}, or add an output that sums"
-        )
-    return output, element
 
 
 def _places(series: pd.Series) -> list[str]:

@@ -15,9 +15,17 @@ from hivjax.engine.evaluate import BatchFunction
 from hivjax.engine.options import Options
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, whole_number
-from hivjax.model.inputs import Inputs, as_mapping, bind, canonical_key, check_lengths, check_range, range_of
+from hivjax.model.inputs import (
+    Inputs,
+    as_mapping,
+    bind_with_elements,
+    canonical_key,
+    check_lengths,
+    check_range,
+    range_of,
+)
 from hivjax.model.model import Model, cached
-from hivjax.model.values import START_TIME, Values, real_array
+from hivjax.model.values import START_TIME, real_array
 from hivjax.sampling.distributions import as_distribution, distribution
 from hivjax.sampling.domain import Domain
 from hivjax.sampling.hypercube import latin_hypercube
@@ -182,8 +190,7 @@ def search_range(name: str, prior: Any) -> tuple[float, float]:
 
 def _margins(model: Model, constraints: tuple[Any, ...], keys: tuple[str, ...], inputs: dict[str, Any]) -> Any:
     def margins(values: jax.Array) -> jax.Array:
-        varied = dict(zip(keys, values, strict=True))
-        p = Values(vars(bind(model, inputs | varied)) | varied)  # a space's constraint may name one element
+        p = bind_with_elements(model, inputs | dict(zip(keys, values, strict=True)))
         found = [jnp.ravel(jnp.asarray(constraint(p))) for constraint in constraints]
         return jnp.concatenate([jnp.where(item, 1.0, -1.0) if item.dtype == bool else item for item in found])
 

@@ -13,16 +13,16 @@ from hivjax.dynamics.continuation import Curve, distance_to_path
 from hivjax.dynamics.equilibria import describe, endemic_roots, joined, read_single, search_attributes
 from hivjax.dynamics.roots.conservation import same_laws
 from hivjax.dynamics.roots.multistart import Multistart, searches
-from hivjax.dynamics.vector_field import VectorField
+from hivjax.dynamics.roots.vector_field import VectorField
 from hivjax.engine.options import Options, SolverKeywords, read_options
-from hivjax.engine.result_attributes import unit_attributes
+from hivjax.engine.result_attributes import unit_attributes, with_labels
 from hivjax.errors import InputError, require_memory, warn, whole_number
-from hivjax.model.inputs import Inputs, override, read_inputs
+from hivjax.model.inputs import Inputs, override, require_model, scalar_key
 from hivjax.model.model import Model
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Batch, GivenParameters
 from hivjax.reproduction.root_finding import find_zeros
-from hivjax.reproduction.thresholds import read_bounds, read_scalar_key
+from hivjax.reproduction.thresholds import read_bounds
 
 MAX_LEVELS = 5000
 
@@ -92,7 +92,7 @@ def bifurcation(
     if model.infected and model.new_infections and exists.any():
         variables["R0"] = xr.Variable("point", _reproduction_numbers(family, values))
     attributes = search_attributes(field, seed) | dict(parameter=family.key)
-    return xr.Dataset(variables, attrs=attributes).set_coords([family.key, "branch"])
+    return with_labels(xr.Dataset(variables, attrs=attributes), model).set_coords([family.key, "branch"])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,10 +120,10 @@ class Family:
 
 
 def read_family(model: Model, name: str, bounds: ArrayLike, parameters: GivenParameters, options: Options) -> Family:
-    read_inputs(model, None, constrained=False)
-    key, limits = read_scalar_key(model, name), read_bounds(bounds)
+    require_model(model)
+    key, limits = scalar_key(model, name), read_bounds(bounds)
     for end in limits:
-        inputs = read_single(model, override(parameters, {key: end}), "bifurcation")
+        inputs = read_single(model, override(parameters, {key: end}, model), "bifurcation")
     fixed = {other: value for other, value in inputs.fixed.items() if other != key}
     return Family(model, key, (float(limits[0]), float(limits[1])), fixed, options)
 

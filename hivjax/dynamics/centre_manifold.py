@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from hivjax.dynamics.roots.multistart import Multistart
-from hivjax.dynamics.vector_field import vector_rates
+from hivjax.dynamics.roots.vector_field import vector_rates
 from hivjax.model.inputs import bind
 from hivjax.model.model import Model
 from hivjax.model.per_model import per_model

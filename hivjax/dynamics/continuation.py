@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from hivjax.dynamics.roots.conservation import Laws
-from hivjax.dynamics.vector_field import VectorField
+from hivjax.dynamics.roots.vector_field import VectorField
 
 _MAX_POINTS = 20_000
 _SHORTEST_STEP = 1e-10

@@ -9,16 +9,15 @@ import numpy as np
 from hivjax.dynamics.implicit_derivatives import differentiable_values, guarded, slopes_of
 from hivjax.dynamics.roots.conservation import Laws, still_counting
 from hivjax.dynamics.roots.multistart import EVERY_LEVEL, Multistart, infection_groups, same_root, searches
-from hivjax.dynamics.vector_field import VectorField, require_searchable
+from hivjax.dynamics.roots.vector_field import VectorField, require_searchable
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError
 from hivjax.model.inputs import Inputs, bind
-from hivjax.model.model import Model
+from hivjax.model.model import Model, defaults
 from hivjax.model.per_model import per_model
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Batch, Changes, States
-from hivjax.model.values import START_TIME
 from hivjax.progress import progress
 from hivjax.reproduction.disease_free import require_autonomous
 from hivjax.reproduction.infection_sources import nearby_parameters
@@ -85,7 +84,7 @@ def derivatives(inputs: Inputs, wanted: tuple[str, ...], keys: tuple[str, ...], 
 def traced(model: Model, changes: Changes, wanted: tuple[str, ...]) -> tuple[States, jax.Array]:
     """Values and status of one run, for use under `jit`, `vmap` and `grad`. The search itself runs on the host."""
     count = StateVector.of(model).size
-    changes = {key: jnp.asarray(value, float) for key, value in changes.items()} or {START_TIME: jnp.zeros(())}
+    changes = {key: jnp.asarray(value, float) for key, value in (changes or defaults(model)).items()}
     shapes = {key: value.shape for key, value in changes.items()}
 
     def on_host(changes: Batch) -> Endemic:

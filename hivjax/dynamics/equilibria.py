@@ -9,9 +9,9 @@ import xarray as xr
 from hivjax.dynamics.roots.conservation import still_counting
 from hivjax.dynamics.roots.multistart import EVERY_LEVEL, Multistart, same_root, searches
 from hivjax.dynamics.roots.small_matrices import ROUND_OFF, eigenvalues
-from hivjax.dynamics.vector_field import VectorField, require_searchable
+from hivjax.dynamics.roots.vector_field import VectorField, require_searchable
 from hivjax.engine.options import SolverKeywords, read_options
-from hivjax.engine.result_attributes import attributes, unit_attributes
+from hivjax.engine.result_attributes import attributes, unit_attributes, with_labels
 from hivjax.errors import InputError, require_memory, warn, whole_number
 from hivjax.model.inputs import Inputs, is_traced, read_inputs
 from hivjax.model.model import Model, axes_of
@@ -77,7 +77,7 @@ def equilibria(
             f"an equilibrium of {model.name} has a zero eigenvalue, and may lie on a line of them that is not listed; "
             "give Model infected=[...] to get its disease-free state"
         )
-    return xr.Dataset(variables, attrs=search_attributes(field, seed) | dict(starts=starts))
+    return with_labels(xr.Dataset(variables, attrs=search_attributes(field, seed) | dict(starts=starts)), model)
 
 
 def read_single(model: Model, parameters: GivenParameters, call: str) -> Inputs:

@@ -13,9 +13,9 @@ from hivjax.dynamics.endemic import endemic_states
 from hivjax.dynamics.equilibria import joined, labelled, read_single
 from hivjax.dynamics.region import GivenRegion, Region, over_points, read_region, scalar_function
 from hivjax.dynamics.roots.conservation import accumulators
-from hivjax.dynamics.vector_field import VectorField, vector_rates
+from hivjax.dynamics.roots.vector_field import VectorField, vector_rates
 from hivjax.engine.options import Options, SolverKeywords, read_options
-from hivjax.engine.result_attributes import attributes
+from hivjax.engine.result_attributes import attributes, with_labels
 from hivjax.errors import InputError, require_memory, unknown_name, warn, whole_number
 from hivjax.model.inputs import bind
 from hivjax.model.model import Model, duration
@@ -105,9 +105,10 @@ def check_lyapunov(
         rate=xr.Variable("sample", rate),
         value=xr.Variable("sample", value),
     )
-    return xr.Dataset(
+    result = xr.Dataset(
         variables, attrs=dict(model=model.name, version=__version__, seed=seed, criterion=criterion, verdict=verdict)
     )
+    return with_labels(result, model)
 
 
 def check_convergence(
@@ -169,7 +170,7 @@ def check_convergence(
     )
     time = xr.Variable("time", times, dict(units=model.time_unit) if model.time_unit else {})
     settings = dict(model=model.name, **attributes(options, runs, seed), tolerance=tolerance, verdict=verdict)
-    return xr.Dataset(variables, dict(time=time), settings)
+    return with_labels(xr.Dataset(variables, dict(time=time), settings), model)
 
 
 def positive(name: str, value: float) -> float:

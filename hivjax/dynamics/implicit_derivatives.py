@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.dynamics.vector_field import VectorField, settled_outputs, vector_rates
+from hivjax.dynamics.roots.vector_field import VectorField, settled_outputs, vector_rates
 from hivjax.model.inputs import bind, initial_state
 from hivjax.model.model import Model
 from hivjax.model.state_vector import StateVector

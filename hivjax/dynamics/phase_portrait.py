@@ -8,14 +8,14 @@ from hivjax.dynamics.equilibria import endemic_roots, read_single, spectrum
 from hivjax.dynamics.global_stability import positive
 from hivjax.dynamics.region import GivenRegion, read_region
 from hivjax.dynamics.roots.multistart import searches
-from hivjax.dynamics.vector_field import VectorField
+from hivjax.dynamics.roots.vector_field import VectorField
 from hivjax.engine.options import SolverKeywords, read_options
 from hivjax.engine.result_attributes import attributes
-from hivjax.errors import InputError, unknown_name, warn, whole_number
+from hivjax.errors import InputError, warn, whole_number
+from hivjax.model.elements import locate_output
 from hivjax.model.inputs import bind
 from hivjax.model.model import Model
 from hivjax.model.types import Batch, GivenParameters, Output
-from hivjax.model.values import split_element
 
 MAX_RUNS = 1000
 
@@ -45,7 +45,7 @@ def portrait(
 ) -> Portrait:
     """The arguments are those of `hj.plots.phase_portrait`."""
     inputs, options = read_single(model, parameters, "phase_portrait"), read_options(solver)
-    axes, end = [read_axis(model, name) for name in (x, y)], positive("end", end)
+    axes, end = [locate_output(model, name) for name in (x, y)], positive("end", end)
     n, seed = whole_number("n", n), whole_number("seed", seed, 0)
     if n > MAX_RUNS:
         raise InputError(f"a phase portrait holds at most {MAX_RUNS:,} runs, not {n:,}")
@@ -75,17 +75,6 @@ def portrait(
     if runs.status.any():
         warn(f"{np.count_nonzero(runs.status):,} of {n:,} runs of the phase portrait failed and are not drawn")
     return Portrait(_plane(runs.values, axes), points, stable, attributes(options, runs, seed))
-
-
-def read_axis(model: Model, key: str) -> tuple[str, tuple[int, ...]]:
-    """A scalar state or output, or one element of an array."""
-    name, index = split_element(str(key))
-    if name not in (known := (*model.states, *model.outputs)):
-        raise InputError(unknown_name("state or output", name, known, model.name))
-    shape = model.shapes[name]
-    if len(index) != len(shape) or any(i >= size for i, size in zip(index, shape, strict=True)):
-        raise InputError(f"{name!r} has shape {shape}; name a scalar, or one element with indices from 0, not {key!r}")
-    return name, index
 
 
 def _plane(values: Batch, axes: list[tuple[str, tuple[int, ...]]]) -> np.ndarray:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.engine.problem import Arrays, Problem
-from hivjax.model.inputs import Inputs, bind, initial_state, value_of
-from hivjax.model.model import Model, cached, jump_times
+from hivjax.model.elements import value_of
+from hivjax.model.inputs import Inputs, bind, initial_state
+from hivjax.model.model import Model, cached, defaults, jump_times
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Number, States
-from hivjax.model.values import OFFSET, START_TIME, Values, states
+from hivjax.model.values import OFFSET, Values, states
 
 
 def engine_inputs(inputs: Inputs) -> tuple[Arrays, frozenset[str]]:
@@ -19,7 +20,7 @@ def engine_inputs(inputs: Inputs) -> tuple[Arrays, frozenset[str]]:
 
     Fixed scalars are broadcast without a copy, so one compiled kernel serves whichever of them vary.
     """
-    fixed = {**inputs.model.parameters, START_TIME: 0.0, **inputs.fixed}
+    fixed = defaults(inputs.model) | inputs.fixed
     shared = frozenset(key for key, value in fixed.items() if np.ndim(value) and key not in inputs.varied)
     scalars = [key for key in fixed if key not in shared and key not in inputs.varied]
     columns = np.broadcast_to(np.array([fixed[key] for key in scalars])[:, None], (len(scalars), inputs.size or 1))
@@ -28,11 +29,11 @@ def engine_inputs(inputs: Inputs) -> tuple[Arrays, frozenset[str]]:
 
 def default_inputs(model: Model, keys: Collection[str]) -> Arrays:
     """The model's own value for each of `keys`."""
-    known = {**model.parameters, START_TIME: 0.0} | {key: 0.0 for key in keys if key.startswith(OFFSET)}
+    known = defaults(model) | {key: 0.0 for key in keys if key.startswith(OFFSET)}
     if any(key not in known for key in keys):
         with jax.core.eval_context():
             p = {name: np.asarray(value) for name, value in vars(bind(model, {})).items()}
-        known |= {key: value_of(p, key) for key in keys if key not in known}
+        known |= {key: value_of(model, p, key) for key in keys if key not in known}
     return {key: np.asarray(known[key], float) for key in keys}
 
 
@@ -42,7 +43,7 @@ def problem_for(model: Model, keys: Collection[str], shared: frozenset[str], nam
     return cached(model, signature, lambda: _build(model, default_inputs(model, keys), shared, names))
 
 
-def _build(model: Model, defaults: Arrays, shared: frozenset[str], names: tuple[str, ...]) -> Problem:
+def _build(model: Model, usual: Arrays, shared: frozenset[str], names: tuple[str, ...]) -> Problem:
     def start(inputs: Arrays) -> Arrays:
         return initial_state(model, bind(model, inputs))
 
@@ -56,7 +57,7 @@ def _build(model: Model, defaults: Arrays, shared: frozenset[str], names: tuple[
 
     jumps = (lambda inputs: jump_times(model, bind(model, inputs))) if model.jumps else None
     layout = StateVector({name: model.shapes[name] for name in sorted(model.states)})
-    return Problem(defaults, shared, layout, start, rates, observe, jumps)
+    return Problem(usual, shared, layout, start, rates, observe, jumps)
 
 
 def _in_order(model: Model, y: States) -> Values:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import xarray as xr
+
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs
 from hivjax.model.model import Model
@@ -23,6 +25,12 @@ def attributes(options: Options, runs: Runs, seed: int | None = None) -> dict[st
         backend=runs.backend,
         **{name: value for name, value in optional.items() if value is not None},
     )
+
+
+def with_labels(result: xr.Dataset, model: Model) -> xr.Dataset:
+    """`result` with the model's labels on those axes that it has."""
+    labels = {axis: list(labels) for axis, labels in model.coords.items() if axis in result.dims}
+    return result.assign_coords(labels) if labels else result
 
 
 def unit_attributes(model: Model, name: str) -> dict[str, str]:

@@ -1,16 +1,15 @@
 """Models derived from the user's: one that counts infections, and one frozen at a date."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 
 from hivjax.errors import InputError
-from hivjax.model.model import Model, OfState, at_parameters, cached, derive
+from hivjax.model.model import Model, at_parameters, cached, map_functions
 from hivjax.model.running_totals import with_totals
-from hivjax.model.time_varying import in_force, plans_of
+from hivjax.model.time_varying import in_force
+from hivjax.model.types import Number
 from hivjax.model.values import Values
 from hivjax.reproduction.disease_free import require_autonomous
 
@@ -23,7 +22,7 @@ def counting(model: Model) -> Model:
     return cached(model, "counting", lambda: _with_count(model))
 
 
-def require_incidence(model: Model) -> OfState:
+def require_incidence(model: Model) -> Callable:
     """The function whose sum is the rate of new infections."""
     if incidence := model.outputs.get("incidence") or model.new_infections:
         return incidence
@@ -52,7 +51,7 @@ def has_r0(model: Model) -> bool:
 def _with_count(model: Model) -> Model:
     incidence = require_incidence(model)
 
-    def total(t: Any, y: Values, p: Values) -> Any:
+    def total(t: Number, y: Values, p: Values) -> Number:
         new = incidence(t, y, p)
         parts = [new] if "incidence" in model.outputs else [new[name] for name in new]
         return sum(jnp.sum(jnp.asarray(part, float)) for part in parts)
@@ -61,21 +60,9 @@ def _with_count(model: Model) -> Model:
 
 
 def _at_date(model: Model, date: float) -> Model:
-    given, plans = model.disease_free, plans_of(model)
-    return derive(
-        model,
-        rates=_AtDate(model.rates, date),
-        new_infections=model.new_infections and _AtDate(model.new_infections, date),
-        outputs={name: _AtDate(output, date) for name, output in model.outputs.items()},
-        disease_free=(lambda p: at_parameters(given, in_force(plans, date, p))) if callable(given) else given,
-        jumps=None,
-    )
+    def held(function: Callable) -> Callable:
+        return lambda t, y, p: function(jnp.asarray(date), y, p)
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _AtDate:
-    function: Callable[..., Any]
-    date: float
-
-    def __call__(self, t: Any, y: Values, p: Values) -> Any:
-        return self.function(jnp.asarray(self.date), y, p)
+    given = model.disease_free
+    healthy = (lambda p: at_parameters(given, in_force(model.schedules, date, p))) if callable(given) else given
+    return map_functions(model, held, disease_free=healthy, jumps=None)

@@ -9,10 +9,10 @@ import numpy as np
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError
 from hivjax.interventions.draws import select, with_changes
-from hivjax.model.inputs import Inputs, canonical_key, check_range, range_of, shape_of
+from hivjax.model.inputs import Inputs, check_range, range_of, scalar_key
 from hivjax.model.model import Model
 from hivjax.model.types import Changes
-from hivjax.model.values import element_names, real_array
+from hivjax.model.values import real_array
 
 MAX_LEVERS = 20
 _LOG_RATIO = 100  # bounds further apart than this are searched on a log scale
@@ -93,12 +93,9 @@ def read_levers(model: Model, levers: Any) -> Levers:
         )
     bounds: dict[str, np.ndarray] = {}
     for given, pair in levers.items():
-        key = canonical_key(model, given)
+        key = scalar_key(model, given)
         if key in bounds:
             raise InputError(f"the lever {key!r} is given twice")
-        if shape := shape_of(model, key):
-            first = element_names(key, shape)[0]
-            raise InputError(f"{key!r} is an array of shape {shape}; a lever is one element, such as {first!r}")
         bounds[key] = ends = real_array(pair, f"the bounds of the lever {key!r}")
         if ends.shape != (2,):
             raise InputError(f"the lever {key!r} needs the bounds (low, high), not {pair!r:.80}")

@@ -8,16 +8,18 @@ import numpy as np
 from hivjax.errors import warn
 from hivjax.interventions.draws import select, with_changes
 from hivjax.interventions.levers import Arm
-from hivjax.model.inputs import Inputs, bind, map_samples, value_of
+from hivjax.model.elements import value_of
+from hivjax.model.inputs import Inputs, bind, map_samples
 from hivjax.model.model import Model, is_calendar_year
 from hivjax.model.schedules import Step
-from hivjax.model.time_varying import Plan, in_force
+from hivjax.model.time_varying import ScheduledParameter, in_force
+from hivjax.model.types import Changes, Number
 from hivjax.model.values import split_element
 
 _DRAWS_TRIED = 64
 
 
-def warn_of_idle_levers(arm: Arm, plans: Sequence[Plan], horizon: float, settings_too: bool) -> None:
+def warn_of_idle_levers(arm: Arm, plans: Sequence[ScheduledParameter], horizon: float, settings_too: bool) -> None:
     """Levers that the scheduled values at the horizon do not follow; dates and levels only if `settings_too`."""
     levers = arm.levers
     for i, key in enumerate(levers.names):
@@ -47,7 +49,9 @@ def warn_of_uncertain_levers(draws: Inputs, names: Sequence[str]) -> None:
         )
 
 
-def warn_of_replaced_values(where: str, arm: Inputs, plans: Sequence[Plan], keys: Any, horizon: float) -> None:
+def warn_of_replaced_values(
+    where: str, arm: Inputs, plans: Sequence[ScheduledParameter], keys: Any, horizon: float
+) -> None:
     """A scenario's plain values, which do not hold for the whole run if a schedule sets the same parameter."""
     for key in keys:
         if _acting_on(plans, key):
@@ -56,11 +60,13 @@ def warn_of_replaced_values(where: str, arm: Inputs, plans: Sequence[Plan], keys
                 warn(f"In {where}, {_replaced(plans, key, horizon)}")
 
 
-def warn_of_missed_courses(where: str, arm: Inputs, plans: Sequence[Plan], start: float, horizon: float) -> None:
+def warn_of_missed_schedules(
+    where: str, arm: Inputs, plans: Sequence[ScheduledParameter], start: float, horizon: float
+) -> None:
     """Courses that lie wholly outside the run, as when one is in calendar years and the other is not."""
     for plan in plans:
         dates = np.asarray(plan.dates(arm.fixed))
-        is_pulse = isinstance(plan.course, Step) and dates.size == 2
+        is_pulse = isinstance(plan.schedule, Step) and dates.size == 2
         if dates[0] > horizon or (is_pulse and dates[-1] <= start):
             warn(
                 f"In {where}, the change in {plan.key!r} at {dates[0]:g} lies outside the run, from {start:g} to "
@@ -80,7 +86,7 @@ def warn_of_other_clock(model: Model, subject: str, date: float, start: float) -
 
 
 def warn_of_cancelled_schedules(
-    draws: Inputs, plans: Sequence[Plan], unmoved: Mapping[str, float], start: float, horizon: float
+    draws: Inputs, plans: Sequence[ScheduledParameter], unmoved: Mapping[str, float], start: float, horizon: float
 ) -> None:
     """A lever that steps in at `start` takes the place of a schedule, which the baseline keeps."""
     for key, value in unmoved.items():
@@ -95,29 +101,29 @@ def warn_of_cancelled_schedules(
                 break
 
 
-def _acting_on(plans: Sequence[Plan], key: str) -> list[Plan]:
+def _acting_on(plans: Sequence[ScheduledParameter], key: str) -> list[ScheduledParameter]:
     return [plan for plan in plans if plan.key in (key, split_element(key)[0])]
 
 
-def _matters(inputs: Inputs, plans: Sequence[Plan], date: float, key: str, pair: tuple[Any, Any]) -> bool:
+def _matters(inputs: Inputs, plans: Sequence[ScheduledParameter], date: float, key: str, pair: tuple[Any, Any]) -> bool:
     """Whether two values of `key` give any scheduled parameter different values at `date`."""
     keys = [plan.key for plan in plans]
     first, second = (_in_force(with_changes(inputs, inputs.model, {key: it}), plans, date, keys) for it in pair)
     return bool((first != second).any())
 
 
-def _in_force(inputs: Inputs, plans: Sequence[Plan], date: float, keys: Sequence[str]) -> np.ndarray:
-    def values(changes: dict[str, Any]) -> list[Any]:
+def _in_force(inputs: Inputs, plans: Sequence[ScheduledParameter], date: float, keys: Sequence[str]) -> np.ndarray:
+    def values(changes: Changes) -> list[Number]:
         p = in_force(plans, date, bind(inputs.model, changes))
-        return [value_of(p, key) for key in keys]
+        return [value_of(inputs.model, p, key) for key in keys]
 
     return np.concatenate([np.ravel(part) for part in map_samples(values, select(inputs, slice(_DRAWS_TRIED)))])
 
 
-def _replaced(plans: Sequence[Plan], key: str, horizon: float) -> str:
+def _replaced(plans: Sequence[ScheduledParameter], key: str, horizon: float) -> str:
     acting = _acting_on(plans, key)
-    plan = next((plan for plan in reversed(acting) if plan.course._level == "to"), acting[-1])
+    plan = next((plan for plan in reversed(acting) if plan.schedule._level == "to"), acting[-1])
     return (
         f"{key!r} no longer acts at the horizon, {horizon:g}, since its schedule has replaced it; "
-        f"to change the scheduled value, use {plan.names[plan.course._level]!r}."
+        f"to change the scheduled value, use {plan.names[plan.schedule._level]!r}."
     )

@@ -16,12 +16,11 @@ from hivjax.errors import InputError, read_probability, warn
 from hivjax.interventions import paired_intervals
 from hivjax.interventions.derived_models import COUNT, counting, frozen, has_r0, require_incidence
 from hivjax.interventions.draws import read_draws, with_changes
-from hivjax.interventions.no_effect_warnings import warn_of_missed_courses, warn_of_replaced_values
+from hivjax.interventions.no_effect_warnings import warn_of_missed_schedules, warn_of_replaced_values
 from hivjax.interventions.schedule import schedule_as_parameters
 from hivjax.model.inputs import Inputs, as_mapping, canonical_key, read_inputs, require_model
 from hivjax.model.model import Model
-from hivjax.model.schedules import Course
-from hivjax.model.time_varying import plans_of
+from hivjax.model.schedules import Schedule
 from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
 from hivjax.model.values import START_TIME
 from hivjax.progress import progress
@@ -64,13 +63,13 @@ def compare_scenarios(
     """
     comparison = Comparison.read(model, times, parameters, outputs, read_options(solver), confidence)
     draws = read_draws(comparison.inputs, space, n, seed, USUAL_DRAWS)
-    arms, own, horizon = read_arms(draws, scenarios, baseline), plans_of(model), comparison.request.times[-1]
+    arms, own, horizon = read_arms(draws, scenarios, baseline), model.schedules, comparison.request.times[-1]
     for name, changes in {BASELINE: as_mapping(baseline), **scenarios}.items():
         arm, where = arms[name], _called(name)
         plain = [canonical_key(model, key) for key, change in changes.items() if not _is_schedule(change)]
         warn_of_replaced_values(where, arm, own, plain, horizon)
         start = np.min(arm.changes[START_TIME])
-        warn_of_missed_courses(where, arm, plans_of(arm.model)[len(own) :], start, horizon)
+        warn_of_missed_schedules(where, arm, arm.model.schedules[len(own) :], start, horizon)
     return comparison.run(arms, draws, seed)
 
 
@@ -184,7 +183,7 @@ class Comparison:
         counts = dict(n=size, failed=int(size - usable.sum()), confidence=self.confidence)
         return xr.Dataset(
             variables,
-            coordinates | datasets.time_coordinate(self.request) | varied,
+            coordinates | datasets.output_coordinates(self.request) | varied,
             dict(model=self.model.name, **attributes, **counts),
         )
 
@@ -256,7 +255,7 @@ def _infection_unit(model: Model) -> str:
 
 
 def _is_schedule(change: Any) -> bool:
-    return any(isinstance(item, Course) for item in (change if isinstance(change, list | tuple) else [change]))
+    return any(isinstance(item, Schedule) for item in (change if isinstance(change, list | tuple) else [change]))
 
 
 def _called(name: str) -> str:

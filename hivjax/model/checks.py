@@ -3,18 +3,25 @@
 import traceback
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from hivjax.errors import InputError, unknown_name
-from hivjax.model.values import Shape
+from hivjax.model.types import Shape
 
 RESERVED = frozenset(
     {"R0", "time", "sample", "status", "parameter", "parameter_2", "statistic", "equilibrium", "stable"}
     | {"growth_rate", "initial", "endemic", "quantile", "scenario"}
 )
+
+
+def as_dict(label: str, given: object) -> Mapping[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"{label} must be a dict with names as keys, not {type(given).__name__}")
+    return MappingProxyType(dict(given or {}))
 
 
 def check_names(groups: Mapping[str, Iterable[Any]]) -> None:

@@ -2,21 +2,30 @@
 
 import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from hivjax.errors import InputError, unknown_name
-from hivjax.model.model import Model, at_parameters, axes_of, cached
-from hivjax.model.types import Number
-from hivjax.model.values import INITIAL, OFFSET, START_TIME, Shape, Values, element_name, real_array, split_element
+from hivjax.model.elements import locate, name_of, value_of
+from hivjax.model.model import Model, at_parameters, axes_of, cached, defaults
+from hivjax.model.types import Array, ByState, Changes, GivenParameters, Number, Shape, States
+from hivjax.model.values import (
+    CONSTRAINT_SLACK,
+    INITIAL,
+    OFFSET,
+    START_TIME,
+    Values,
+    element_name,
+    real_array,
+    split_element,
+)
 
-# A margin this far below zero is round-off, as in 0.7 + 0.2 + 0.1 ≤ 1.
-CONSTRAINT_SLACK = 1e-12
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,7 @@ class Inputs:
         return self.changes.get(START_TIME)
 
 
-def read_inputs(model: Model, parameters: Any = None, constrained: bool = True) -> Inputs:
+def read_inputs(model: Model, parameters: GivenParameters = None, constrained: bool = True) -> Inputs:
     """Check `parameters` against the model, its constraints too if `constrained`.
 
     Under a JAX trace only names and shapes are checked.
@@ -73,7 +82,7 @@ def require_model(model: object) -> None:
         raise InputError(f"expected a hivjax Model, not {repr(model)[:80]}; hj.models.get(name) gives a built-in one")
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -91,25 +100,26 @@ def as_mapping(parameters: Any) -> dict[str, Any]:
     }
 
 
-def override(parameters: Any, changes: Any, model: Model | None = None) -> dict[str, Any]:
+def override(parameters: GivenParameters, changes: object, model: Model | None = None) -> dict[str, Any]:
     """`parameters` with `changes` on top. A whole array replaces earlier changes to its elements."""
     spelled = _tidy if model is None else functools.partial(canonical_key, model)
     lower, upper = ({spelled(key): value for key, value in as_mapping(it).items()} for it in (parameters, changes))
     return {key: value for key, value in lower.items() if split_element(key)[0] not in upper} | upper
 
 
-def canonical_key(model: Model, key: Any) -> str:
+def canonical_key(model: Model, key: str) -> str:
     """The one spelling of a parameter, a starting value or an element of either."""
-    name, index = split_element(_tidy(key))
+    name, parts = split_element(_tidy(key))
     if name not in model.parameters and name != START_TIME and not _is_starting_value(model, name):
         if name in model.states:
             raise InputError(f"{name!r} is a state of {model.name}; its starting value is {INITIAL + name!r}")
         known = [*model.parameters, *(INITIAL + state for state in model.states), START_TIME]
         raise InputError(unknown_name("parameter", name, known, model.name))
-    shape = shape_of(model, name)
-    if index and (len(index) != len(shape) or any(i >= size for i, size in zip(index, shape, strict=False))):
-        raise InputError(f"{name!r} has shape {shape}, so it has no element {key!r}; indices start at 0")
-    return element_name(name, index)
+    return name_of(model, *locate(model, key)) if parts else name
+
+
+def scalar_key(model: Model, key: str) -> str:
+    return name_of(model, *locate(model, canonical_key(model, key), scalar=True))
 
 
 def shape_of(model: Model, key: str) -> Shape:
@@ -138,31 +148,32 @@ def check_range(key: str, value: np.ndarray, limits: tuple[float, float] = (-mat
     raise InputError(f"{key!r} is {'NaN' if np.isnan(value[index]) else value[index]}{place}; {problem}")
 
 
-def check_lengths(varied: Mapping[str, Any]) -> None:
+def check_lengths(varied: Mapping[str, Array]) -> None:
     lengths = {len(value): key for key, value in varied.items()}
     if len(lengths) > 1:
         listed = " and ".join(f"{key!r} has {length}" for length, key in lengths.items())
         raise InputError(f"batches must have the same length, but {listed} samples")
 
 
-def bind(model: Model, changes: Mapping[str, Any]) -> Values:
+def bind(model: Model, changes: Changes) -> Values:
     """The `p` of one run: every parameter and starting value, with `changes` (canonical keys) applied."""
-    values = _apply({**model.parameters, START_TIME: 0.0}, changes)
+    values = _apply(model, defaults(model), changes)
     initial = at_parameters(model.initial, Values(values))
-    return Values(values | _apply({INITIAL + name: initial[name] for name in model.states}, changes))
+    return Values(values | _apply(model, {INITIAL + name: initial[name] for name in model.states}, changes))
 
 
-def initial_state(model: Model, p: Values) -> dict[str, jax.Array]:
+def bind_with_elements(model: Model, changes: Changes) -> Values:
+    """For a cost or a space's constraint, which may read an element that is set by its name: `p["contact[0,1]"]`."""
+    elements = {key: value for key, value in changes.items() if "[" in key}
+    by_index = {element_name(*locate(model, key)): value for key, value in elements.items()}
+    return Values(vars(bind(model, changes)) | by_index | elements)
+
+
+def initial_state(model: Model, p: Values) -> States:
     return {name: p[INITIAL + name] for name in model.states}
 
 
-def value_of(p: Mapping[str, Any], key: str) -> Any:
-    """The value that a key, which may name one element, has in `p`."""
-    name, index = split_element(key)
-    return p[name][index] if index else p[name]
-
-
-def map_samples(function: Any, inputs: Inputs) -> Any:
+def map_samples(function: Callable[[Changes], T], inputs: Inputs) -> T:
     """`function(changes)` under JAX, mapped over the samples if there are any."""
     if inputs.size is None:
         return function(inputs.fixed)
@@ -177,17 +188,17 @@ def current_values(inputs: Inputs, keys: Iterable[str]) -> np.ndarray:
         with jax.core.eval_context():
             p = map_samples(lambda changes: vars(bind(model, changes)), inputs)
         p = {name: np.moveaxis(np.asarray(value), 0, -1) if inputs.size else value for name, value in p.items()}
-        known = {key: value_of(p, key) for key in keys}
+        known = {key: value_of(model, p, key) for key in keys}
     return np.stack([np.broadcast_to(known[key], inputs.size or 1) for key in keys], axis=1)
 
 
-def least_margin(result: Any) -> jax.Array:
+def least_margin(result: Number) -> jax.Array:
     """The smallest margin in what a constraint returned: ≥ 0 where it holds. A truth value counts as ±1."""
     margin = jnp.asarray(result)
     return jnp.min(jnp.where(margin, 1.0, -1.0) if margin.dtype == bool else margin.astype(float))
 
 
-def constraint_margins(model: Model, p: Values) -> dict[str, jax.Array]:
+def constraint_margins(model: Model, p: Values) -> States:
     return {label: least_margin(constraint(p)) for label, constraint in model.constraints.items()}
 
 
@@ -214,16 +225,14 @@ def check_constraints(inputs: Inputs) -> None:
                 )
 
 
-def _apply(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, jax.Array]:
+def _apply(model: Model, base: ByState, changes: Changes) -> States:
     values = {name: jnp.asarray(changes.get(name, value), float) for name, value in base.items()}
-    for key, value in changes.items():
-        name, index = split_element(key)
-        if index and name in values:
-            values[name] = values[name].at[index].set(value)
-    for key, value in changes.items():
-        name, index = split_element(key.removeprefix(OFFSET))
-        if key.startswith(OFFSET) and name in values:
-            values[name] = values[name].at[index].add(value) if index else values[name] + value
+    for key in sorted(changes, key=lambda key: key.startswith(OFFSET)):  # an offset adds to whatever is set
+        name, index = locate(model, key.removeprefix(OFFSET))
+        if name in values and key.startswith(OFFSET):
+            values[name] = values[name].at[index].add(changes[key]) if index else values[name] + changes[key]
+        elif name in values and index:
+            values[name] = values[name].at[index].set(changes[key])
     return values
 
 
@@ -236,7 +245,7 @@ def _is_starting_value(model: Model, name: str) -> bool:
     return name.startswith(INITIAL) and name.removeprefix(INITIAL) in model.states
 
 
-def _tidy(key: Any) -> str:
+def _tidy(key: str) -> str:
     if not isinstance(key, str):
         raise InputError(f"a parameter's name must be text, not {key!r}")
     return element_name(*split_element(key))

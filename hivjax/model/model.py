@@ -1,6 +1,7 @@
 """A compartmental model: its states, parameters, rates and outputs."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from types import MappingProxyType
@@ -9,17 +10,20 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 from hivjax.display import card
 from hivjax.errors import InputError, unknown_name
-from hivjax.model.checks import check_names, check_per_state, trace
-from hivjax.model.values import INITIAL, START_TIME, Shape, Values, real_array, states
+from hivjax.model.axes import Dims, Label, read_axes
+from hivjax.model.checks import as_dict, check_names, check_per_state, trace
+from hivjax.model.functions import Change, Functions
+from hivjax.model.time_varying import ScheduledParameter, scheduled
+from hivjax.model.types import ByState, Constraint, Number, Output, Rates, Shape, StatesAt, TimesAt
+from hivjax.model.values import INITIAL, START_TIME, Values, real_array, states
 
 T = TypeVar("T")
-OfState = Callable[[Any, Values, Values], Any]
-OfParameters = Callable[[Values], Any]
 
-_MERGED_BY_REPLACE = ("outputs", "constraints", "units", "dims")
+_MERGED_BY_REPLACE = ("outputs", "constraints", "units", "dims", "coords")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,47 +65,50 @@ class Model:
         time_unit: such as "year" or "day".
         dims: names for the axes of array states, parameters and outputs, such as `dict(S="age")`;
             or just the names, such as `"age"`, for every state that has that many axes and every output of their shape.
+        coords: labels for those axes, such as `dict(age=["young", "old"])`.
         units: the units of states and outputs, by name.
         name, description, source: what reports say about the model.
 
     A model cannot be changed; `replace` derives a new one. Its functions are checked here.
     """
 
+    schedules: tuple[ScheduledParameter, ...] = ()  # `derive` gives a model its own before `__init__` runs
+
     def __init__(
         self,
-        rates: OfState,
+        rates: Rates,
         *,
-        initial: Mapping[str, Any] | OfParameters,
-        parameters: Mapping[str, Any] | None = None,
+        initial: ByState | StatesAt,
+        parameters: Mapping[str, npt.ArrayLike | Parameter] | None = None,
         infected: Sequence[str] | None = None,
-        new_infections: OfState | None = None,
-        outputs: Mapping[str, OfState] | None = None,
-        disease_free: Mapping[str, Any] | OfParameters | None = None,
-        jumps: OfParameters | None = None,
-        constraints: Mapping[str, OfParameters] | None = None,
+        new_infections: Rates | None = None,
+        outputs: Mapping[str, Output] | None = None,
+        disease_free: ByState | StatesAt | None = None,
+        jumps: TimesAt | None = None,
+        constraints: Mapping[str, Constraint] | None = None,
         time_unit: str | None = None,
-        dims: Mapping[str, str | Sequence[str]] | str | Sequence[str] | None = None,
+        dims: Dims = None,
+        coords: Mapping[str, Sequence[Label]] | None = None,
         units: Mapping[str, str] | None = None,
         name: str | None = None,
         description: str = "",
         source: str = "",
     ) -> None:
-        self.rates = rates
+        outputs, constraints = as_dict("outputs", outputs), as_dict("constraints", constraints)
+        self._declared = Functions(rates, new_infections, outputs, jumps, constraints)
+        self._functions = scheduled(self._declared, self.schedules)
+        self.rates, self.new_infections, self.outputs, self.jumps, self.constraints = self._functions
         self.initial = initial if callable(initial) else _constants("initial", initial)
         self.definitions = MappingProxyType(
-            {key: _definition(key, value) for key, value in _mapping("parameters", parameters).items()}
+            {key: _definition(key, value) for key, value in as_dict("parameters", parameters).items()}
         )
         self.parameters = MappingProxyType({key: item.value for key, item in self.definitions.items()})
         self.infected = (infected,) if isinstance(infected, str) else tuple(infected or ())
-        self.new_infections = new_infections
-        self.outputs = _mapping("outputs", outputs)
         self.disease_free = (
             disease_free if disease_free is None or callable(disease_free) else _constants("disease_free", disease_free)
         )
-        self.jumps = jumps
-        self.constraints = _mapping("constraints", constraints)
         self.time_unit = time_unit
-        self.units = _mapping("units", units)
+        self.units = as_dict("units", units)
         self.name = name or getattr(rates, "__name__", "model").replace("<lambda>", "model")
         self.description = description
         self.source = source
@@ -112,7 +119,8 @@ class Model:
         check_names({"state": self.states, "parameter": self.parameters, "output": self.outputs})
         parameter_shapes = {key: np.shape(value) for key, value in self.parameters.items()}
         self.shapes = MappingProxyType(state_shapes | parameter_shapes | self._check_functions(state_shapes))
-        self.dims = MappingProxyType(self._named_axes(dims))
+        axes, labels = read_axes(dims, coords, self.shapes, self.states, self.outputs)
+        self.dims, self.coords = MappingProxyType(axes), MappingProxyType(labels)
         for key in self.units:
             if key not in self.shapes:
                 raise InputError(f"in units: {unknown_name('state or output', key, self.shapes)}")
@@ -121,12 +129,12 @@ class Model:
     def replace(self, **changes: Any) -> "Model":
         """A new model with these arguments of `Model` changed.
 
-        `parameters`, `outputs`, `constraints`, `units`, `dims` and a dict of `initial` values add to the model's own.
+        `parameters`, `outputs`, `constraints`, `units`, `dims`, `coords` and `initial` (if a dict) add to its own.
         A number given for a parameter changes its default and keeps its symbol, unit and range.
         """
-        # A schedule wraps the model's functions, so it has a say in those that join or replace them.
-        adapt = getattr(self.rates, "adapt_changes", None)
-        return derive(self, **(adapt(changes) if adapt else changes))
+        for key in {"rates", "jumps"} & set(changes) if self.schedules else ():
+            raise InputError(f"new {key} would lose this model's schedule; replace them first, then hj.schedule")
+        return derive(self, self.schedules, **changes)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_compiled" in self.__dict__:
@@ -134,7 +142,7 @@ class Model:
         super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (self._arguments(),)
+        return _rebuild, (self._arguments(), self.schedules)
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: states {', '.join(self.states)}; parameters {', '.join(self.parameters)}>"
@@ -150,14 +158,13 @@ class Model:
         return card(self.name, lines, columns, rows)
 
     def _arguments(self) -> dict[str, Any]:
-        names = ("rates", "initial", "infected", "new_infections", "disease_free", "jumps", "time_unit")
-        arguments = {key: getattr(self, key) for key in (*names, *_MERGED_BY_REPLACE, "name", "description", "source")}
-        arguments["parameters"] = self.definitions
+        """The arguments as they were declared: before any schedule."""
+        arguments = {key: getattr(self, key) for key in inspect.signature(Model).parameters}
+        arguments |= self._declared._asdict() | dict(parameters=self.definitions)
         return {key: dict(value) if isinstance(value, Mapping) else value for key, value in arguments.items()}
 
     def _state_shapes(self) -> dict[str, Shape]:
-        p = {**self.parameters, START_TIME: 0.0}
-        shapes = trace("initial(p)", lambda p: at_parameters(self.initial, Values(p)), p)
+        shapes = trace("initial(p)", lambda p: at_parameters(self.initial, Values(p)), defaults(self))
         if not isinstance(shapes, dict) or not shapes or any(0 in shape for shape in shapes.values()):
             raise InputError("initial must give each state a starting value, such as dict(S=999.0, I=1.0)")
         return shapes
@@ -165,12 +172,12 @@ class Model:
     def _check_functions(self, shapes: dict[str, Shape]) -> dict[str, Shape]:
         """Trace every function once, and return the outputs' shapes."""
         y = {key: np.zeros(shape) for key, shape in shapes.items()}
-        p = {**self.parameters, START_TIME: 0.0} | {INITIAL + key: value for key, value in y.items()}
+        p = defaults(self) | {INITIAL + key: value for key, value in y.items()}
 
-        def of_state(label: str, function: Any) -> Any:
+        def of_state(label: str, function: Callable) -> Any:
             return trace(f"{label}(t, y, p)", lambda t, y, p: function(t, states(y), Values(p)), 0.0, y, p)
 
-        def of_parameters(label: str, function: Any) -> Any:
+        def of_parameters(label: str, function: Callable) -> Any:
             return trace(f"{label}(p)", lambda p: function(Values(p)), p)
 
         check_per_state("rates", of_state("rates", self.rates), shapes, required=shapes)
@@ -197,44 +204,35 @@ class Model:
                 raise InputError(f"the output {key!r} must return a number or an array, not a dict")
         return output_shapes
 
-    def _named_axes(self, given: Any) -> dict[str, tuple[str, ...]]:
-        if isinstance(given, str | list | tuple):
-            count = 1 if isinstance(given, str) else len(given)
-            named = [key for key in self.states if len(self.shapes[key]) == count] or list(self.states)
-            named += [key for key in self.outputs if self.shapes[key] == self.shapes[named[0]]]
-            given = dict.fromkeys(named, given)
-        dims, sizes = {}, dict[str, int]()
-        for key, value in _mapping("dims", given).items():
-            if key not in self.shapes:
-                raise InputError(f"in dims: {unknown_name('state, parameter or output', key, self.shapes)}")
-            dims[key] = axes = (value,) if isinstance(value, str) else tuple(value)
-            if len(set(axes)) != len(axes) or len(axes) != len(self.shapes[key]):
-                raise InputError(f"{key!r} has shape {self.shapes[key]}; give it one distinct name per axis in dims")
-            for axis, size in zip(axes, self.shapes[key], strict=True):
-                if sizes.setdefault(axis, size) != size:
-                    raise InputError(f"the axis {axis!r} has length {sizes[axis]}, but {size} in {key!r}; rename one")
-        check_names({"state, parameter or output": self.shapes, "axis": sizes})
-        return dims
 
-
-def derive(model: Model, /, **changes: Any) -> Model:
-    """`model.replace`, for callers that take care of any schedule themselves."""
+def derive(model: Model, schedules: tuple[ScheduledParameter, ...], /, **changes: Any) -> Model:
+    """`model.replace`, with these schedules in place of the model's."""
     arguments = model._arguments()
     for key, value in changes.items():
         if key not in arguments:
             raise InputError(unknown_name("argument", key, arguments, "Model"))
         if key == "parameters":
-            added = _mapping(key, value)
+            added = as_dict(key, value)
             value = arguments[key] | {k: _definition(k, v, model.definitions.get(k)) for k, v in added.items()}
         elif key in _MERGED_BY_REPLACE and isinstance(value, Mapping):
             value = arguments[key] | dict(value)
         elif key == "initial" and not callable(value):
             value = _with_starting_values(arguments[key], dict(_constants(key, value)))
         arguments[key] = value
-    return Model(**arguments)
+    return _rebuild(arguments, schedules)
 
 
-def at_parameters(given: Mapping[str, Any] | OfParameters, p: Values) -> Any:
+def map_functions(model: Model, change: Change, /, **changes: Any) -> Model:
+    """The model with `change` made to each function of (t, y, p), schedules included, and then `changes`."""
+    return derive(model, (), **model._functions.map(change)._asdict() | changes)
+
+
+def defaults(model: Model) -> dict[str, Number]:
+    """The parameters and the start time of a call that sets none."""
+    return {**model.parameters, START_TIME: 0.0}
+
+
+def at_parameters(given: ByState | StatesAt, p: Values) -> ByState:
     """An argument that is either a dict or a function of `p`, at `p`."""
     return given(p) if callable(given) else given
 
@@ -268,18 +266,15 @@ def cached(model: Model, key: Hashable, build: Callable[[], T]) -> T:
     return model._compiled[key]
 
 
-def _rebuild(arguments: dict[str, Any]) -> Model:
-    return Model(**arguments)
+def _rebuild(arguments: dict[str, Any], schedules: tuple[ScheduledParameter, ...]) -> Model:
+    model = object.__new__(Model)
+    model.schedules = schedules
+    Model.__init__(model, **arguments)
+    return model
 
 
-def _mapping(label: str, given: Any) -> Mapping[str, Any]:
-    if given is not None and not isinstance(given, Mapping):
-        raise InputError(f"{label} must be a dict with names as keys, not {type(given).__name__}")
-    return MappingProxyType(dict(given or {}))
-
-
-def _constants(label: str, given: Any) -> Mapping[str, Any]:
-    values = {key: np.array(real_array(value, f"{label}[{key!r}]")) for key, value in _mapping(label, given).items()}
+def _constants(label: str, given: object) -> ByState:
+    values = {key: np.array(real_array(value, f"{label}[{key!r}]")) for key, value in as_dict(label, given).items()}
     for key, value in values.items():
         if not np.isfinite(value).all():
             raise InputError(f"{label}[{key!r}] must be finite, not {value}")
@@ -287,7 +282,7 @@ def _constants(label: str, given: Any) -> Mapping[str, Any]:
     return MappingProxyType({key: value if value.ndim else float(value) for key, value in values.items()})
 
 
-def _definition(name: str, given: Any, earlier: Parameter | None = None) -> Parameter:
+def _definition(name: str, given: object, earlier: Parameter | None = None) -> Parameter:
     if isinstance(given, Parameter):
         return given
     try:
@@ -296,5 +291,5 @@ def _definition(name: str, given: Any, earlier: Parameter | None = None) -> Para
         raise InputError(f"parameter {name!r}: {error}") from None
 
 
-def _with_starting_values(initial: Any, changes: dict[str, Any]) -> Any:
-    return (lambda p: {**initial(p), **changes}) if callable(initial) else initial | changes
+def _with_starting_values(initial: ByState | StatesAt, changes: ByState) -> ByState | StatesAt:
+    return (lambda p: {**initial(p), **changes}) if callable(initial) else {**initial, **changes}

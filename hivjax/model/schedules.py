@@ -1,4 +1,4 @@
-"""The three courses that a parameter can take over time.
+"""The three kinds of schedule that a parameter can follow.
 
 Each is a record of what the modeller wrote. Its `_settings` become parameters of the scheduled model, and `_value`
 reads them back, traced, so that dates and levels can be varied and differentiated.
@@ -22,7 +22,7 @@ BETWEEN = ("linear", "constant")
 Settings = Mapping[str, Any]
 
 
-class Course:
+class Schedule:
     """What `Step`, `Ramp` and `Table` share: dates in order, and either values (`to`) or a `factor`."""
 
     _DATES: ClassVar[tuple[str, ...]]
@@ -93,7 +93,7 @@ class Course:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Step(Course):
+class Step(Schedule):
     """From `start` on, the parameter is `to`, or `factor` times its usual value. An `end` makes it a pulse."""
 
     _DATES = ("start", "end")
@@ -114,7 +114,7 @@ class Step(Course):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Ramp(Course):
+class Ramp(Schedule):
     """From `start` to `end` the parameter moves in a straight line to `to`, or by `factor`, and then stays."""
 
     _DATES = ("start", "end")
@@ -131,7 +131,7 @@ class Ramp(Course):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Table(Course):
+class Table(Schedule):
     """At each of `times` the parameter has that row of `to`, or of `factor` times its usual value.
 
     `between` the dates it is "linear" or "constant". It has its usual value before the first, and keeps the last.

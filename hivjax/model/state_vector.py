@@ -3,17 +3,15 @@
 import itertools
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Self, TypeVar
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hivjax.model.elements import element_names
+from hivjax.model.model import Model
 from hivjax.model.types import Array, ByState, Shape, States
-from hivjax.model.values import element_names
-
-if TYPE_CHECKING:
-    from hivjax.model.model import Model
 
 Vectors = TypeVar("Vectors", np.ndarray, jax.Array)
 
@@ -28,12 +26,12 @@ class StateVector:
         self.size = edges[-1]
 
     @classmethod
-    def of(cls, model: "Model", names: Iterable[str] | None = None) -> Self:
+    def of(cls, model: Model, names: Iterable[str] | None = None) -> Self:
         """The model's states, or only these in this order."""
         return cls({name: model.shapes[name] for name in (model.states if names is None else names)})
 
-    def labels(self) -> list[str]:
-        return [label for name, shape in self.shapes.items() for label in element_names(name, shape)]
+    def labels(self, model: Model) -> list[str]:
+        return [label for name in self.shapes for label in element_names(model, name)]
 
     def mask(self, names: Collection[str]) -> np.ndarray:
         """Which elements belong to these arrays."""
@@ -50,7 +48,7 @@ class StateVector:
         ]
         return jnp.concatenate(parts) if parts else jnp.zeros(0)
 
-    def stack(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    def stack(self, values: ByState) -> np.ndarray:
         """The inverse of `split` under NumPy: any axes before an array's own are kept."""
         parts = ((np.asarray(values[name]), len(shape)) for name, shape in self.shapes.items())
         return np.concatenate([part.reshape(*part.shape[: part.ndim - own], -1) for part, own in parts], axis=-1)

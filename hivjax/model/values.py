@@ -1,17 +1,18 @@
 """Named values, as a model's functions see them, and the names of array elements."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from hivjax.errors import InputError, unknown_name
 
-Shape = tuple[int, ...]
-
 INITIAL = "initial."
 START_TIME = "initial.time"
 OFFSET = "offset/"  # before a key, inside the package: an amount added to the value that it would have
+
+# A margin this far below zero is round-off, as in 0.7 + 0.2 + 0.1 ≤ 1.
+CONSTRAINT_SLACK = 1e-12
 
 
 class _MissingAttribute(InputError, AttributeError):
@@ -62,24 +63,23 @@ def states(values: Mapping[str, Any]) -> Values:
     return Values(values, "state")
 
 
-def element_name(name: str, index: tuple[int, ...]) -> str:
-    return f"{name}[{','.join(map(str, index))}]" if index else name
+def element_name(name: str, labels: Iterable[object]) -> str:
+    parts = ",".join(map(str, labels))
+    return f"{name}[{parts}]" if parts else name
 
 
-def element_names(name: str, shape: Shape) -> list[str]:
-    """One name per element, in C order: `contact[0,0]`, `contact[0,1]`, ..."""
-    return [element_name(name, index) for index in np.ndindex(shape)]
-
-
-def split_element(key: str) -> tuple[str, tuple[int, ...]]:
-    """`"contact[0, 1]"` as `("contact", (0, 1))`. A whole value has the index `()`."""
+def split_element(key: str) -> tuple[str, tuple[str, ...]]:
+    """`"contact[young, 01]"` as `("contact", ("young", "1"))`. A whole value has no parts."""
     name, bracket, rest = key.partition("[")
-    if not bracket:
-        return key, ()
-    parts = rest.removesuffix("]").split(",")
-    if not rest.endswith("]") or not all(part.strip().isdecimal() and len(part) < 12 for part in parts):
-        raise InputError(f"cannot read {key!r}; name one element with indices from 0, as in '{name}[0,1]'")
-    return name, tuple(map(int, parts))
+    parts = tuple(map(tidy_label, rest.removesuffix("]").split(","))) if bracket else ()
+    if bracket and not (rest.endswith("]") and all(parts)):
+        raise InputError(f"cannot read {key!r}; name one element by its labels or indices, as in '{name}[0,1]'")
+    return name, parts
+
+
+def tidy_label(label: object) -> str:
+    text = str(label).strip()
+    return text.lstrip("0") or "0" if text.isdecimal() else text
 
 
 def real_array(value: Any, label: str) -> np.ndarray:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from hivjax.errors import InputError
 from hivjax.model.checks import trace
-from hivjax.model.model import Model, OfState, Parameter
+from hivjax.model.model import Model, Parameter
+from hivjax.model.types import Output, Rates
 from hivjax.model.values import Values
 from hivjax.models.definitions import Option, non_negative, share
 
@@ -114,8 +115,8 @@ def _response(response: Any) -> tuple[Response, dict[str, Parameter]]:
 def _model(
     name: str,
     description: str,
-    rates: OfState,
-    incidence: OfState,
+    rates: Rates,
+    incidence: Output,
     initial: dict[str, float],
     own_parameters: dict[str, Parameter],
 ) -> Model:

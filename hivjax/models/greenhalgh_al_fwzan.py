@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from hivjax.model.model import Model, OfState, Parameter
+from hivjax.model.model import Model, Parameter
+from hivjax.model.types import Output, Rates
 from hivjax.model.values import Values
 from hivjax.models.definitions import non_negative, share
 
@@ -110,7 +111,7 @@ def three_stage_variable() -> Model:
     )
 
 
-def _model(name: str, description: str, rates: OfState, incidence: OfState, initial: dict[str, float]) -> Model:
+def _model(name: str, description: str, rates: Rates, incidence: Output, initial: dict[str, float]) -> Model:
     return Model(
         rates,
         initial=initial,

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from hivjax.model.model import Model, OfState, Parameter
+from hivjax.model.model import Model, Parameter
+from hivjax.model.types import Rates
 from hivjax.model.values import Values
 from hivjax.models.definitions import non_negative, share
 
@@ -90,7 +91,7 @@ def treatment_awareness() -> Model:
 
 
 def _model(
-    name: str, description: str, rates: OfState, initial: dict[str, float], parameters: dict[str, Parameter]
+    name: str, description: str, rates: Rates, initial: dict[str, float], parameters: dict[str, Parameter]
 ) -> Model:
     return Model(
         rates,

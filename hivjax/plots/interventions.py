@@ -8,14 +8,15 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from hivjax.errors import InputError, unknown_name
-from hivjax.model.inputs import bind, read_inputs, value_of
+from hivjax.model.elements import value_of
+from hivjax.model.inputs import bind, read_inputs
 from hivjax.model.model import Model
-from hivjax.model.time_varying import in_force, plans_of
+from hivjax.model.time_varying import in_force
 from hivjax.model.values import split_element
 from hivjax.plots import style
-from hivjax.plots.elements import elements
 from hivjax.plots.runs import MAX_PANELS, draw_bands
 from hivjax.runs.request import read_times
+from hivjax.runs.result_elements import elements
 
 _BAND = ["low", "estimate", "high"]
 
@@ -23,14 +24,14 @@ _BAND = ["low", "estimate", "high"]
 def schedules(model: Model, times: Any, parameters: Any = None) -> Figure:
     """Each scheduled parameter of a model from the first of `times` to the last."""
     inputs, times = read_inputs(model, parameters), read_times(times)
-    if not (plans := plans_of(model)) or inputs.size:
+    if not (plans := model.schedules) or inputs.size:
         raise InputError("expected a model from hj.schedule, and one value for each of parameters")
     p = bind(model, inputs.fixed)
     dates = np.concatenate([plan.dates(p) for plan in plans])
     grid = np.concatenate([np.linspace(times[0], times[-1], 200), dates, dates - 1e-9 * np.ptp(times)])
     grid = np.unique(grid[(grid >= times[0]) & (grid <= times[-1])])
     keys = list(dict.fromkeys(plan.key for plan in plans))[:MAX_PANELS]
-    paths = jax.jit(jax.vmap(lambda t: [value_of(in_force(plans, t, p), key) for key in keys]))(grid)
+    paths = jax.jit(jax.vmap(lambda t: [value_of(model, in_force(plans, t, p), key) for key in keys]))(grid)
     figure, panels = style.panels(len(keys), sharex=True)
     for axes, key, path in zip(panels, keys, paths, strict=True):
         axes.plot(grid, np.reshape(path, (len(grid), -1)), linewidth=1.8)

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from hivjax.errors import InputError, unknown_name
 from hivjax.plots import style
-from hivjax.plots.elements import elements
+from hivjax.runs.result_elements import elements
 
 BAND_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 MAX_PANELS = 12

@@ -14,10 +14,10 @@ import numpy as np
 from hivjax.compiler.graph.nodes import Graph, Node, Unsupported, walk
 from hivjax.compiler.graph.unroll import unroll
 from hivjax.engine.simd.equations import flatten, input_nodes
-from hivjax.model.model import Model
+from hivjax.model.model import Model, defaults
 from hivjax.model.per_model import per_model
 from hivjax.model.types import Changes, States
-from hivjax.model.values import INITIAL, START_TIME, Values, states
+from hivjax.model.values import INITIAL, Values, states
 from hivjax.reproduction.compartments import compartments, flows
 
 # A clamp such as maximum(I, 0) has its true slope only on the positive side.
@@ -53,7 +53,7 @@ class _Local(NamedTuple):
 def blank_arguments(model: Model) -> tuple[Changes, Changes]:
     """A `y` and a `p` of the right shapes."""
     y = {name: np.zeros(model.shapes[name]) for name in model.states}
-    return y, {**model.parameters, START_TIME: 0.0} | {INITIAL + name: value for name, value in y.items()}
+    return y, defaults(model) | {INITIAL + name: value for name, value in y.items()}
 
 
 @per_model

@@ -34,7 +34,7 @@ def require_autonomous(model: Model) -> None:
             f"the rates of {model.name} depend on time, and R0 and equilibria need constant rates; "
             + (
                 "use the model without its schedule, and give the values that you want as parameters"
-                if hasattr(model.rates, "adapt_changes")
+                if model.schedules
                 else "fix the time with model.replace(rates=lambda t, y, p: model.rates(0.0, y, p), jumps=None), "
                 "and new_infections likewise"
             )

@@ -59,7 +59,7 @@ def next_generation(model: Model, parameters: GivenParameters = None, **solver: 
     for array in values.values():
         array[~sound] = np.nan
 
-    labels = infected.labels()
+    labels = infected.labels(model)
     entering = [labels[index] for index in generation_plan(model).receiving]
     coordinates = dict(
         infectee=entering,
@@ -67,7 +67,7 @@ def next_generation(model: Model, parameters: GivenParameters = None, **solver: 
         group=[" + ".join(entering[index] for index in group) for group in groups],
         row=labels,
         column=labels,
-        state=everyone.labels(),
+        state=everyone.labels(model),
     )
     dims = dict(
         matrix=("infectee", "infector"),

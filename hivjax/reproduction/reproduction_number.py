@@ -13,16 +13,8 @@ from hivjax.engine.evaluate import BatchFunction
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError, warn
-from hivjax.model.inputs import (
-    Inputs,
-    bind,
-    constraint_margins,
-    is_traced,
-    map_samples,
-    read_inputs,
-    shape_of,
-    value_of,
-)
+from hivjax.model.elements import value_of
+from hivjax.model.inputs import Inputs, bind, constraint_margins, is_traced, map_samples, read_inputs, shape_of
 from hivjax.model.model import Model, cached
 from hivjax.model.state_vector import StateVector, Vectors
 from hivjax.model.types import Changes, GivenParameters, States
@@ -161,7 +153,7 @@ def gradients(inputs: Inputs, keys: tuple[str, ...], options: Options) -> tuple[
     def compute(changes: States) -> States:
         offsets = {name: jnp.zeros(shape_of(model, name)) for name in names}
         (value, fault), slopes = jax.value_and_grad(moved, has_aux=True)(offsets, changes)
-        stacked = jnp.array([value_of(slopes, key) for key in keys], float)
+        stacked = jnp.array([value_of(model, slopes, key) for key in keys], float)
         fault = jnp.where((fault == 0) & ~jnp.isfinite(stacked.sum()), float(Fault.NOT_FINITE), fault)
         value, stacked = (jnp.where(fault == 0, part, jnp.nan) for part in (value, stacked))
         return dict(R0=value, fault=fault, slopes=stacked)

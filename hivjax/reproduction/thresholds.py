@@ -12,20 +12,19 @@ from hivjax.engine.problem import Status
 from hivjax.engine.result_attributes import attributes, unit_attributes
 from hivjax.errors import InputError, warn
 from hivjax.model.inputs import (
-    CONSTRAINT_SLACK,
     Inputs,
-    canonical_key,
     check_range,
     current_values,
     is_traced,
     override,
     range_of,
     read_inputs,
-    shape_of,
+    require_model,
+    scalar_key,
 )
 from hivjax.model.model import Model
 from hivjax.model.types import GivenParameters
-from hivjax.model.values import element_name, real_array
+from hivjax.model.values import CONSTRAINT_SLACK, real_array
 from hivjax.progress import progress
 from hivjax.reproduction import reproduction_number
 from hivjax.reproduction.root_finding import find_zeros
@@ -120,7 +119,7 @@ def count_misses(found: Thresholds) -> str:
 
 def read_search(model: Model, name: str, bounds: ArrayLike | None) -> tuple[str, tuple[float, float]]:
     """The canonical key of the one number to search over, and the ends of the search."""
-    key = read_scalar_key(model, name)
+    key = scalar_key(model, name)
     limits = low, high = range_of(model, key)
     if bounds is not None:
         ends = read_bounds(bounds)
@@ -129,14 +128,6 @@ def read_search(model: Model, name: str, bounds: ArrayLike | None) -> tuple[str,
         low, high = max(low, float(ends[0])), min(high, float(ends[1]))
     reproduction_number.check(model)
     return key, (low, high)
-
-
-def read_scalar_key(model: Model, name: str) -> str:
-    key = canonical_key(model, name)
-    if shape := shape_of(model, key):
-        first = element_name(key, (0,) * len(shape))
-        raise InputError(f"{key!r} has shape {shape}; name one element, such as {first!r}")
-    return key
 
 
 def read_bounds(bounds: ArrayLike) -> np.ndarray:
@@ -192,10 +183,11 @@ def r0_grid(
     dimension for each parameter. A point that breaks a constraint is not run, and holds NaN.
     """
     options, space = read_options(solver), read_plane(space)
-    read_inputs(model, constrained=False)
+    require_model(model)
+    space = design_domain(space, model, parameters).space
     design = full_grid(space, levels, model=model, parameters=parameters)
     reproduction_number.check(model)
-    inputs = read_inputs(model, override(parameters, design), constrained=False)
+    inputs = read_inputs(model, override(parameters, design, model), constrained=False)
     runs = reproduction_number.values(inputs, options)
     reproduction_number.report_faults(inputs, runs.values["fault"])
     # The design leaves out what breaks a constraint, which may be every point of a level.

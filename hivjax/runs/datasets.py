@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from hivjax.engine.problem import STATUS_TEXT, Runs, Status
-from hivjax.engine.result_attributes import attributes, unit_attributes
+from hivjax.engine.result_attributes import attributes, unit_attributes, with_labels
 from hivjax.errors import warn
 from hivjax.model.inputs import Inputs, axes_of_key
 from hivjax.runs.runner import Runner
@@ -25,6 +25,12 @@ def time_coordinate(runner: Runner) -> dict[str, Any]:
     return dict(time=_variable(("time",), runner.times, dict(units=unit) if unit else {})) if runner.timed else {}
 
 
+def output_coordinates(runner: Runner) -> dict[str, Any]:
+    """The times, and the labels of the outputs' axes."""
+    axes = {axis for name in runner.outputs for axis in runner.dims(name)}
+    return time_coordinate(runner) | {axis: list(it) for axis, it in runner.model.coords.items() if axis in axes}
+
+
 def as_dataset(runner: Runner, inputs: Inputs, runs: Runs) -> xr.Dataset:
     """One variable per output and `status`, with the varied parameters as coordinates."""
     model = runner.model
@@ -34,9 +40,8 @@ def as_dataset(runner: Runner, inputs: Inputs, runs: Runs) -> xr.Dataset:
         for name in runner.outputs
     }
     variables["status"] = _variable(sample, runs.status[rows], {})
-    return xr.Dataset(
-        variables, _coordinates(runner, inputs), dict(model=model.name, **attributes(runner.options, runs))
-    )
+    attrs = dict(model=model.name, **attributes(runner.options, runs))
+    return with_labels(xr.Dataset(variables, _coordinates(runner, inputs), attrs), model)
 
 
 def _coordinates(runner: Runner, inputs: Inputs) -> xr.Coordinates:

@@ -97,7 +97,7 @@ def _integrated(request: Runner, adjoint: object) -> tuple[States, jax.Array]:
         ("solve", problem, method, options.max_steps, adjoint),
         lambda: _differentiable(problem, method, options.max_steps, adjoint),
     )
-    return map_samples(lambda changes: run(times, base | changes, options.rtol, options.atol), inputs)
+    return map_samples(lambda changes: run(times, {**base, **changes}, options.rtol, options.atol), inputs)
 
 
 def _differentiable(

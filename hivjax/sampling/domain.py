@@ -2,6 +2,7 @@
 
 import functools
 import math
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,8 +13,9 @@ import numpy as np
 from hivjax.errors import InputError
 from hivjax.model import inputs
 from hivjax.model.checks import trace
+from hivjax.model.elements import element_names
 from hivjax.model.model import Model, cached
-from hivjax.model.values import Values, element_names, real_array, split_element
+from hivjax.model.values import CONSTRAINT_SLACK, Values, real_array, split_element
 from hivjax.sampling import keyed
 from hivjax.sampling.space import Space
 
@@ -32,9 +34,11 @@ class Domain:
 
     def __init__(self, space: Any, model: Any = None, parameters: Any = None) -> None:
         self.space = space if isinstance(space, Space) else Space(space)
-        self.names, self.copula = self.space.names, self.space._copula
         self.model = model if isinstance(model, Model) else None
-        merged = inputs.override(parameters, self.space)
+        if self.model is not None:
+            self.space = self.space._renamed(functools.partial(inputs.canonical_key, self.model))
+        self.names, self.copula = self.space.names, self.space._copula
+        merged = inputs.override(parameters, self.space, self.model)
         self.fixed = {key: value for key, value in merged.items() if key not in self.space}
         self._limits: dict[str, tuple[float, float]] = {}
         if self.model is not None:
@@ -107,8 +111,8 @@ class Domain:
 
     def _check_against(self, model: Model) -> None:
         for name, item in self.space.items():
-            if shape := inputs.shape_of(model, inputs.canonical_key(model, name)):
-                first = element_names(name, shape)[0]
+            if shape := inputs.shape_of(model, name):
+                first = element_names(model, name)[0]
                 raise InputError(f"{name!r} is an array of shape {shape}; vary its elements by name, as in {first!r}")
             (low, high), (least, most) = item.support(), inputs.range_of(model, name)
             if low < least - _ROUND_OFF * abs(least) or high > most + _ROUND_OFF * abs(most):
@@ -158,7 +162,7 @@ class Domain:
                 column[: size - start] = values[name][rows]
             with jax.core.eval_context():
                 margins = np.asarray(self._margins(self.fixed if self.model else {}, block))
-            holds[:, rows] = margins[:, : size - start] >= -inputs.CONSTRAINT_SLACK
+            holds[:, rows] = margins[:, : size - start] >= -CONSTRAINT_SLACK
         return holds
 
     @functools.cached_property
@@ -198,12 +202,12 @@ def design_domain(space: Any, model: Any, parameters: Any) -> Domain:
 def _bind(model: Model | None, fixed: Mapping[str, Any], changes: Mapping[str, Any]) -> Values:
     """An element that is set can also be read by its own name, as `p["contact[0,1]"]`, with a model or without."""
     merged = {**fixed, **changes}
-    elements = {key: value for key, value in merged.items() if "[" in key}
     if model is not None:
-        return Values(vars(inputs.bind(model, merged)) | elements)
-    for key, value in elements.items():
-        name, index = split_element(key)
-        if name in merged:
+        return inputs.bind_with_elements(model, merged)
+    for key, value in list(merged.items()):
+        name, parts = split_element(key)
+        if parts and name in merged:
+            index = tuple(int(part) if part.isdecimal() else sys.maxsize for part in parts)
             array = jnp.asarray(merged[name] if inputs.is_traced(merged[name]) else real_array(merged[name], name))
             if len(index) != array.ndim or any(i >= size for i, size in zip(index, array.shape, strict=True)):
                 raise InputError(f"{name!r} has shape {array.shape}, so it has no element {key!r}; indices start at 0")

@@ -66,7 +66,7 @@ def one_at_a_time(
 
 
 def _base_point(domain: Domain, parameters: Any) -> dict[str, float]:
-    given = override(parameters, {})
+    given = override(parameters, {}, domain.model)
     if START_TIME in domain.space:  # a model has no default for it
         given.setdefault(START_TIME, domain.space[START_TIME].median())
     if domain.model is not None:
@@ -85,7 +85,7 @@ def grid_axes(domain: Domain, levels: Any, method: str) -> Columns:
     """The levels of each input, before any constraint drops points."""
     if domain.space.correlations:
         domain.require_independent(method)
-    by_name = override(levels, {}) if isinstance(levels, Mapping) else dict.fromkeys(domain.names, levels)
+    by_name = override(levels, {}, domain.model) if isinstance(levels, Mapping) else dict.fromkeys(domain.names, levels)
     for name in by_name:
         if name not in domain.space:
             raise InputError(f"in levels: {unknown_name('parameter', name, domain.names, 'the space')}")

@@ -138,6 +138,16 @@ class Space(Mapping[str, Distribution]):
     def _repr_html_(self) -> str:
         return card("Space", self._notes(), ("input", "distribution"), self.items())
 
+    def _renamed(self, spelling: Callable[[str], str]) -> "Space":
+        if all(spelling(name) == name for name in self.names):
+            return self
+        if len(set(map(spelling, self.names))) < len(self):
+            raise InputError("the space names one element both by label and by index; remove one")
+        pairs = {(spelling(a), spelling(b)): value for (a, b), value in self._correlations.items()}
+        groups = {label: [*map(spelling, names)] for label, names in self._groups.items() if names != (label,)}
+        ranges = {spelling(name): item for name, item in self.items()}
+        return Space(ranges, correlations=pairs, constraints=self._constraints, groups=groups)
+
     def _notes(self) -> list[str]:
         lines = [f"rank correlation of {a} with {b}: {value:g}" for (a, b), value in self._correlations.items()]
         lines += [f"constraint: {label}" for label in self._constraints]
@@ -171,8 +181,7 @@ class Space(Mapping[str, Distribution]):
 
 
 def schedule_dates(model: Model) -> tuple[str, ...]:
-    """The parameters that are dates of a schedule. A per cent of one would depend on where the calendar starts."""
-    return getattr(model.rates, "date_names", ())
+    return tuple(name for plan in model.schedules for name in plan.date_names)
 
 
 def _first_few(names: Sequence[str]) -> str:

@@ -10,6 +10,7 @@ from hivjax.engine.options import Options, read_options
 from hivjax.engine.problem import Arrays, Runs
 from hivjax.engine.result_attributes import attributes
 from hivjax.errors import InputError, listing, unknown_name, warn
+from hivjax.model.elements import element_names
 from hivjax.model.inputs import (
     as_mapping,
     canonical_key,
@@ -17,10 +18,9 @@ from hivjax.model.inputs import (
     check_lengths,
     check_range,
     current_values,
-    shape_of,
 )
 from hivjax.model.model import Model
-from hivjax.model.values import Values, element_names, real_array
+from hivjax.model.values import Values, real_array
 from hivjax.runs.datasets import varied_coordinates, warn_of_failures
 from hivjax.runs.runner import Runner
 from hivjax.sampling.space import schedule_dates
@@ -137,7 +137,7 @@ def scalar_keys(model: Model, names: Any) -> list[str]:
     """Canonical keys, with each array spelled out as its elements."""
     usual = [name for name in model.parameters if name not in schedule_dates(model)]
     keys = [canonical_key(model, name) for name in _listed(names, usual)]
-    return list(dict.fromkeys(element for key in keys for element in element_names(key, shape_of(model, key))))
+    return list(dict.fromkeys(element for key in keys for element in element_names(model, key)))
 
 
 def _listed(names: Any, default: list[str]) -> list[str]:

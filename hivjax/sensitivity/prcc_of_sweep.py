@@ -8,9 +8,9 @@ import xarray as xr
 
 from hivjax.engine.problem import Runs
 from hivjax.errors import InputError
-from hivjax.model.values import element_names
 from hivjax.progress import progress
 from hivjax.runs.request import read_times
+from hivjax.runs.result_elements import elements
 from hivjax.sensitivity.experiments.constant_outputs import Centring
 from hivjax.sensitivity.experiments.output_columns import Layout
 from hivjax.sensitivity.experiments.response import with_non_finite_failed
@@ -38,7 +38,7 @@ class _Sweep(Source):
         self._inputs = input_names(dataset)
         if not self._inputs:
             raise InputError("the Dataset has no varied parameters as coordinates; give the result of hj.sweep")
-        names = [name for key in self._inputs for name in element_names(key, dataset[key].shape[1:])]
+        names = [name for key in self._inputs for name, _ in elements(dataset[key], "sample")]
         super().__init__(names, layout, recorded(dataset))
         self.dataset = dataset[[*layout.dims, *(["status"] if "status" in dataset else [])]]
         self.size, self.width = dataset.sizes["sample"], len(names) + layout.width

@@ -164,7 +164,8 @@ def scalar_outputs(result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
         endings = [ending for ending in ("", *_DERIVED) if name + ending in result]
         own = result[[name + ending for ending in endings]]
         for index in np.ndindex(*(result.sizes[axis] for axis in axes)):
-            label, element = element_name(name, index), own.isel(dict(zip(axes, index, strict=True)), drop=True)
+            label = element_name(name, (result[axis].values[i] for axis, i in zip(axes, index, strict=True)))
+            element = own.isel(dict(zip(axes, index, strict=True)), drop=True)
             yield label, element.rename({name + ending: label + ending for ending in endings})
 
 

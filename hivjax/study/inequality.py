@@ -10,13 +10,14 @@ from typing import Any
 import jax.numpy as jnp
 
 from hivjax.errors import InputError, unknown_name
-from hivjax.model.inputs import canonical_key, value_of
+from hivjax.model.elements import value_of
+from hivjax.model.inputs import canonical_key
 from hivjax.model.model import Model
 
 MAX_LENGTH = 300
 
 # A name in backticks may hold anything. A plain one may be a word of Python's, such as lambda.
-_NAME = re.compile(r"`([^`]*)`|(?<![\w.])([^\W\d][\w.]*+(?:\[[\d, ]*\])?)(?!\s*\()")
+_NAME = re.compile(r"`([^`]*)`|(?<![\w.])([^\W\d][\w.]*+(?:\[[^][]*\])?)(?!\s*\()")
 _SYMBOLS = str.maketrans({"≤": "<=", "≥": ">=", "−": "-", "×": "*", "·": "*", "^": "**"})
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: jnp.add,
@@ -51,7 +52,7 @@ def read_inequality(text: str, model: Model) -> Term:
         tree = None
     if not (keys and isinstance(tree, ast.Compare) and all(type(sign) in _SIGNS for sign in tree.ops)):
         raise InputError(_EXPECTED)
-    names = {f"_{index}": key for index, key in enumerate(keys)}
+    names = {f"_{index}": functools.partial(value_of, model, key=key) for index, key in enumerate(keys)}
     sides = [_term(side, names) for side in (tree.left, *tree.comparators)]
     signs = [_SIGNS[type(sign)] for sign in tree.ops]
 
@@ -62,12 +63,12 @@ def read_inequality(text: str, model: Model) -> Term:
     return margin
 
 
-def _term(node: ast.expr, names: Mapping[str, str]) -> Term:
+def _term(node: ast.expr, names: Mapping[str, Term]) -> Term:
     match node:
         case ast.Constant(value=int() | float() as value):
             return lambda p: float(value)
         case ast.Name(id=name) if name in names:
-            return lambda p: value_of(p, names[name])
+            return names[name]
         case ast.BinOp(op=operator) if type(operator) in _OPERATORS:
             function, operands = _OPERATORS[type(operator)], [node.left, node.right]
         case ast.UnaryOp(op=operator) if type(operator) in _OPERATORS:

@@ -17,7 +17,7 @@ from hivjax.study.study import Study, collect_warnings
 from hivjax.study.wording import exact
 
 
-class Finished(NamedTuple):
+class StudyRun(NamedTuple):
     study: Study
     sections: dict[str, Section]
     set_aside: list[Path]  # the new names of a user's files that were in the way
@@ -30,7 +30,7 @@ def run_study(
     scheduler: str | None = None,
     workers: int | None = None,
     announce: Callable[[str], None] | None = None,
-) -> Finished:
+) -> StudyRun:
     """Check a study, run it, and write its results into the folder `out`, which stays as it was if anything fails."""
     check_folder(Path(out))
     study = read_study(path)
@@ -43,7 +43,7 @@ def run_study(
         sections = run_analyses(study, announce)
     from hivjax.study.report.publishing import publish
 
-    return Finished(study, sections, write_folder(Path(out), publish(study, sections)))
+    return StudyRun(study, sections, write_folder(Path(out), publish(study, sections)))
 
 
 def run_analyses(study: Study, announce: Callable[[str], None] | None = None) -> dict[str, Section]:

@@ -7,8 +7,7 @@ import numpy as np
 from hivjax.errors import InputError, unknown_name, warn
 from hivjax.interventions.schedule import schedule
 from hivjax.model.model import Model
-from hivjax.model.schedules import Course, Ramp, Step, Table
-from hivjax.model.time_varying import plans_of
+from hivjax.model.schedules import Ramp, Schedule, Step, Table
 from hivjax.study.schema import Keys, join_dotted, key, validate
 from hivjax.study.study import Study
 from hivjax.study.wording import exact
@@ -35,7 +34,7 @@ class _Table(_Levels):
     between: str = "linear"
 
 
-_KINDS: dict[str, tuple[type[_Levels], type[Course]]] = dict(
+_KINDS: dict[str, tuple[type[_Levels], type[Schedule]]] = dict(
     step=(_Step, Step), ramp=(_Ramp, Ramp), table=(_Table, Table)
 )
 
@@ -73,7 +72,7 @@ def describe_changes(table: dict[str, Any]) -> str:
 def warn_of_dates_outside(study: Study, end: float) -> None:
     """As when the schedule is in calendar years and [time] is not, or the reverse."""
     values, start = {**study.model.parameters, **study.parameters}, study.start
-    for plan in plans_of(study.model):
+    for plan in study.model.schedules:
         dates = np.asarray(plan.dates(values))
         if start is not None and (dates.min() > end or dates.max() < start):
             warn(
@@ -95,7 +94,7 @@ def _described(change: Any) -> str:
     return f"changed {level} at {start}" + f" and back at {end}" * (end is not None)
 
 
-def _course(table: Any) -> Course:
+def _course(table: Any) -> Schedule:
     if not isinstance(table, dict) or "kind" not in table:
         raise InputError('a schedule needs a kind: add kind = "step", "ramp" or "table"')
     if (kind := str(table["kind"]).casefold()) not in _KINDS:

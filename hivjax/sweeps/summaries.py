@@ -17,7 +17,7 @@ from hivjax.errors import InputError, require_memory, unknown_name, warn
 from hivjax.model.model import Model
 from hivjax.model.values import real_array
 from hivjax.progress import progress
-from hivjax.runs.datasets import time_coordinate
+from hivjax.runs.datasets import output_coordinates
 from hivjax.sampling.space import Space
 from hivjax.sweeps import sweep_reader
 from hivjax.sweeps.cluster import check_client, map_tasks
@@ -109,7 +109,7 @@ def _of_model(plan: SweepPlan, quantiles: Any, thresholds: Any, client: Any) -> 
     }
     request = _Request(outputs, plan.n, quantiles, thresholds)
     summaries, tally = _merged(plan.each(request.part, client))
-    return _as_dataset(request, summaries, tally, time_coordinate(runner), plan.attributes(tally.provenance))
+    return _as_dataset(request, summaries, tally, output_coordinates(runner), plan.attributes(tally.provenance))
 
 
 def _of_runs(runs: xr.Dataset, outputs: Any, quantiles: Any, thresholds: Any, client: Any) -> xr.Dataset:

@@ -11,7 +11,6 @@ import hivjax as hj
 from hivjax.interventions.no_effect_warnings import warn_of_cancelled_schedules, warn_of_uncertain_levers
 from hivjax.interventions.paired_intervals import share_difference
 from hivjax.model.inputs import read_inputs
-from hivjax.model.time_varying import plans_of
 from hivjax.plots import interventions as plots
 
 
@@ -181,7 +180,7 @@ def test_a_lever_that_a_schedule_replaces_is_named():
 
 
 def test_a_lever_that_cancels_a_schedule_is_named():
-    draws, plans = read_inputs(STEPPED), plans_of(STEPPED)
+    draws, plans = read_inputs(STEPPED), STEPPED.schedules
     warn_of_cancelled_schedules(draws, plans, dict(a=1.0, b=2.0), 1.5, 2)
     with pytest.warns(hj.ResultWarning, match="replaces its schedule.*gives 1, but the cheapest mix has 2"):
         warn_of_cancelled_schedules(draws, plans, dict(a=2.0, b=2.0), 0.5, 2)

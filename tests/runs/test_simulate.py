@@ -65,7 +65,7 @@ def test_outputs_kept_do_not_change_the_numbers():
         (dict(parameters=dict(size=[])), "has shape"),
         (dict(parameters=dict(exits=[1, 2, 3])), r"\(samples, 2\) for a batch"),
         (dict(parameters={"exits[2]": 1}), "no element"),
-        (dict(parameters={"exits[a]": 1}), "cannot read"),
+        (dict(parameters={"exits[a]": 1}), "no element"),
         (dict(parameters=dict(rate=[1, 2], size=[1, 2, 3])), "same length"),
         (dict(parameters=dict(size=[1, 0.1])), "sample 1 breaks the constraint 'rate ≤ 2 size'"),
         (dict(parameters={"initial.time": 0.5}), "after the first of the times"),

@@ -34,8 +34,12 @@ def test_a_table_has_the_study_s_values_under_its_own(write):
     study = read_study(write(tables, "seed = 7", "set = { gamma = 2, initial.I = 5 }"))
     first, second = (study.arguments(table) for _, table in study.tables.values())
     assert list(study.tables) == ["sweep", "sweep_2"]
-    assert (first["n"], first["seed"], first["parameters"]) == (1000, 7, {"gamma": 2, "initial.I": 5})
-    assert (second["seed"], second["parameters"]) == (0, {"gamma": 3, "initial.I": 5})
+    assert (first["n"], first["seed"], first["parameters"]) == (
+        1000,
+        7,
+        {"initial.time": 0, "gamma": 2, "initial.I": 5},
+    )
+    assert (second["seed"], second["parameters"]) == (0, {"initial.time": 0, "gamma": 3, "initial.I": 5})
 
 
 def test_times_of_its_own_do_not_move_a_table_s_start(write):

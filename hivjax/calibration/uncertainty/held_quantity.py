@@ -9,8 +9,8 @@ from hivjax.calibration.levenberg_marquardt import FeasibleSet, Local, descend
 from hivjax.calibration.objective import Objective
 from hivjax.dynamics import timeless_outputs
 from hivjax.errors import InputError, unknown_name
+from hivjax.model.elements import locate, name_of
 from hivjax.model.model import Model
-from hivjax.model.values import element_name, split_element
 from hivjax.reproduction.disease_free import require_autonomous
 from hivjax.runs.runner import Runner
 
@@ -51,11 +51,8 @@ class Derived:
     """R0 or an endemic value. A position is its asinh, which is a logarithm except close to zero."""
 
     def __init__(self, objective: Objective, name: str, best: Array) -> None:
-        self.objective, (self.output, self.element) = objective, split_element(name)
+        self.objective, (self.output, self.element) = objective, locate(objective.unknowns.model, name, scalar=True)
         self.runner = Runner.read(objective.unknowns.model, None, objective.fixed, [self.output], objective.options)
-        shape = self.runner.shape(self.output)
-        if len(shape) != len(self.element) or any(i >= size for i, size in zip(self.element, shape, strict=True)):
-            raise InputError(f"{self.output!r} has shape {shape}; profile one number of it")
         estimate = self._with_slopes(best[None])[0].item()
         if not np.isfinite(estimate):
             raise InputError(f"{name} is not finite at the best fit, so it has no profile; check the estimates")
@@ -108,16 +105,16 @@ def read_name(objective: Objective, name: Any) -> str:
         return name
     if name in objective.noise_priors:
         raise InputError(f"{name!r} is a noise parameter, which has no profile; fit.posterior() gives its interval")
-    whole, element = split_element(name)
+    whole, element = locate(unknowns.model, name)
     derived = timeless_outputs.names(unknowns.model)
     if whole in derived:
         _require_steady(unknowns.model, name)
         timeless_outputs.check(unknowns.model, (whole,))
-    elif element_name(whole, element) not in unknowns.names:
+    elif name_of(unknowns.model, whole, element) not in unknowns.names:
         if whole in unknowns.model.parameters:
             raise InputError(f"{name!r} was not fitted, so it has no profile; add it to the space")
         raise InputError(unknown_name("fitted parameter or derived quantity", name, (*unknowns.names, *derived)))
-    return element_name(whole, element)
+    return name_of(unknowns.model, whole, element)
 
 
 def _require_steady(model: Model, name: str) -> None:

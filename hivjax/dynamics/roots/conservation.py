@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hivjax.dynamics.roots.small_matrices import plainly_regular
-from hivjax.dynamics.vector_field import VectorField
+from hivjax.dynamics.roots.vector_field import VectorField
 
 _NULL = 1e-12  # a singular value under this is round-off
 _SMALLEST_WEIGHT = 1e-8

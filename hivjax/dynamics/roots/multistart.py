@@ -10,7 +10,7 @@ from hivjax.dynamics.roots.compiled_iteration import FieldGraph, run_loop
 from hivjax.dynamics.roots.conservation import Laws, find_laws, generic_points, may_have_laws
 from hivjax.dynamics.roots.newton import find_roots
 from hivjax.dynamics.roots.small_matrices import ROUND_OFF, SHRINKING, grows_slower_than, stability_loop
-from hivjax.dynamics.vector_field import VectorField
+from hivjax.dynamics.roots.vector_field import VectorField
 from hivjax.engine.options import Options
 from hivjax.engine.simd.iteration import Loop
 from hivjax.model.inputs import Inputs

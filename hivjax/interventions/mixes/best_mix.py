@@ -28,7 +28,6 @@ from hivjax.interventions.schedule import schedule_as_parameters
 from hivjax.model.inputs import read_inputs
 from hivjax.model.model import Model
 from hivjax.model.schedules import Step
-from hivjax.model.time_varying import plans_of
 from hivjax.model.values import START_TIME, Values, real_array
 from hivjax.runs.runner import Runner
 from hivjax.sampling.keyed import read_seed
@@ -108,9 +107,9 @@ def best_mix(
     search = MixSearch(bounds, price, effect, rules, usual_values(draws, bounds.names), starts, read_seed(seed))
     warn_of_uncertain_levers(draws, bounds.names)
     if start is None:
-        warn_of_idle_levers(searched, plans_of(model), horizon, settings_too=False)
+        warn_of_idle_levers(searched, model.schedules, horizon, settings_too=False)
     else:
-        warn_of_cancelled_schedules(draws, plans_of(model), bounds.mix(search.cheapest), start, horizon)
+        warn_of_cancelled_schedules(draws, model.schedules, bounds.mix(search.cheapest), start, horizon)
     point = search.most_effective(budget)
 
     def compare(point: np.ndarray) -> xr.Dataset:
@@ -153,4 +152,4 @@ def stepping_in(
         raise InputError(f"start is {start:g}, so nothing is averted by the last time, {times[-1]:g}; start earlier")
     warn_of_other_clock(model, "The start of the levers", start, times[0])
     stepped, settings = schedule_as_parameters(model, steps)
-    return stepped, tuple(plan.names["to"] for plan in plans_of(stepped)[-len(steps) :]), settings
+    return stepped, tuple(plan.names["to"] for plan in stepped.schedules[-len(steps) :]), settings

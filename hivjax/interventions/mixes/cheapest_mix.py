@@ -23,7 +23,6 @@ from hivjax.interventions.mixes.results import Mix, mix_fields
 from hivjax.interventions.no_effect_warnings import warn_of_idle_levers
 from hivjax.model.inputs import require_model
 from hivjax.model.model import Model
-from hivjax.model.time_varying import plans_of
 from hivjax.model.values import Values
 from hivjax.reproduction import reproduction_number
 from hivjax.runs import datasets, request
@@ -96,7 +95,7 @@ def cheapest_mix(
     searched, fresh = (Arm.of(part, steady, bounds, bounds.names, {}) for part in draws)
     price, rules = Cost(cost, searched), Rules([searched, fresh])
     if times is not None:
-        warn_of_idle_levers(searched, plans_of(model), asked.times[-1], settings_too=True)
+        warn_of_idle_levers(searched, model.schedules, asked.times[-1], settings_too=True)
     if (size := searched.draws.size) and size * (1 - goal) < 1 - 1e-9:
         warn(
             f"{size:,} draws are too few to tell a probability of {goal:g}; use {math.ceil(20 / (1 - goal)):,} or more"

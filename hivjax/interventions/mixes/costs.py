@@ -12,9 +12,9 @@ from hivjax.errors import InputError
 from hivjax.interventions.levers import Arm
 from hivjax.interventions.mixes.objectives import Measure
 from hivjax.model.checks import trace
-from hivjax.model.inputs import CONSTRAINT_SLACK, Inputs, bind, constraint_margins
+from hivjax.model.inputs import Inputs, bind, bind_with_elements, constraint_margins
 from hivjax.model.model import cached
-from hivjax.model.values import Values
+from hivjax.model.values import CONSTRAINT_SLACK
 from hivjax.sweeps.store.fingerprint import function_digest
 
 # Costs such as abs(x − low) and sqrt(x − low) have no useful slope on the bound itself, so it is taken just inside.
@@ -89,7 +89,7 @@ class Cost(Measure):
         model = arm.draws.model
 
         def price(changes: dict[str, Any]) -> Any:
-            return cost(_with_elements(bind(model, changes), changes))
+            return cost(bind_with_elements(model, changes))
 
         def checked(changes: dict[str, Any]) -> jax.Array:
             if jnp.shape(found := jnp.asarray(price(changes), float)) != ():
@@ -151,8 +151,3 @@ def _margins(model: Any, changes: dict[str, Any]) -> jax.Array:
 
 def _joined(parts: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-
-
-def _with_elements(p: Values, changes: Mapping[str, Any]) -> Values:
-    """A lever that is an element can be read by its own name too, as `p["contact[0,1]"]`."""
-    return Values(vars(p) | {key: value for key, value in changes.items() if "[" in key})

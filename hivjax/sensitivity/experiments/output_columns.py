@@ -10,7 +10,7 @@ import xarray as xr
 
 from hivjax.errors import InputError, listing
 from hivjax.model.checks import RESERVED
-from hivjax.model.values import Shape
+from hivjax.model.types import Shape
 from hivjax.runs.request import read_times
 from hivjax.sweeps.sweep_reader import output_names
 

@@ -20,7 +20,7 @@ from hivjax.model.inputs import Inputs, check_range
 from hivjax.model.model import Model
 from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
 from hivjax.model.values import Values, real_array
-from hivjax.runs.datasets import time_coordinate
+from hivjax.runs.datasets import output_coordinates
 from hivjax.runs.request import read_names
 from hivjax.runs.runner import Runner
 from hivjax.sampling.domain import Domain
@@ -149,7 +149,7 @@ def tighter(runner: Runner, solver: str) -> Runner:
 def layout_of(runner: Runner) -> Layout:
     dims = {name: runner.dims(name) for name in runner.outputs}
     units = {name: unit_attributes(runner.model, name).get("units") for name in dims}
-    return Layout(dims, {name: runner.shape(name) for name in dims}, time_coordinate(runner), units)
+    return Layout(dims, {name: runner.shape(name) for name in dims}, output_coordinates(runner), units)
 
 
 def is_function(model: Model | Callable) -> bool:

@@ -8,11 +8,12 @@ import xarray as xr
 
 from hivjax.dynamics.equilibria import equilibria, read_single
 from hivjax.dynamics.region import read_region
-from hivjax.dynamics.vector_field import VectorField
+from hivjax.dynamics.roots.vector_field import VectorField
 from hivjax.engine.options import Options
 from hivjax.errors import InputError
+from hivjax.model.elements import element_names
 from hivjax.model.inputs import bind
-from hivjax.model.values import element_names
+from hivjax.runs.result_elements import elements
 from hivjax.study.schema import Pair, Seeded, key
 from hivjax.study.study import Study, solver_options
 
@@ -61,13 +62,12 @@ def as_frame(result: xr.Dataset, dim: str) -> pd.DataFrame:
     columns: dict[str, np.ndarray] = {}
     for name in (*result.coords, *result.data_vars):
         if (variable := result[name]).dims[:1] == (dim,) and variable.dtype.kind != "c" and "time" not in variable.dims:
-            flat = variable.values.reshape(len(variable), int(np.prod(variable.shape[1:])))
-            columns |= dict(zip(element_names(str(name), variable.shape[1:]), flat.T, strict=True))
+            columns |= {label: item.values for label, item in elements(variable, dim)}
     return pd.DataFrame(columns)
 
 
 def worst_point(study: Study, result: xr.Dataset) -> pd.DataFrame:
-    names = [label for name in study.model.states for label in element_names(name, result[name].shape)]
+    names = [label for name in study.model.states for label in element_names(study.model, name)]
     return pd.DataFrame(
         dict(state=names, value=np.concatenate([result[name].values.ravel() for name in study.model.states]))
     )

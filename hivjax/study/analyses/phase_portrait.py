@@ -4,8 +4,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from hivjax.dynamics.phase_portrait import MAX_RUNS, portrait, read_axis
+from hivjax.dynamics.phase_portrait import MAX_RUNS, portrait
 from hivjax.errors import InputError
+from hivjax.model.elements import locate_output
 from hivjax.model.model import duration
 from hivjax.study.analyses._stability import Bounds, check_region, end_of, region_arguments
 from hivjax.study.report.section import Section
@@ -25,7 +26,7 @@ class Schema(SolverKeys, Seeded):
 def check(study: Study, table: Schema) -> None:
     for axis in ("x", "y"):
         with key(axis):
-            read_axis(study.model, getattr(table, axis))
+            locate_output(study.model, getattr(table, axis))
     if table.where and table.region is None:
         raise InputError("where: it cuts a region; add region too")
     check_region(study, table)

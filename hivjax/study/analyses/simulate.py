@@ -8,7 +8,7 @@ import xarray as xr
 
 from hivjax.errors import listing
 from hivjax.model.inputs import check_constraints
-from hivjax.plots.elements import elements
+from hivjax.runs.result_elements import elements
 from hivjax.runs.simulate import simulate
 from hivjax.study.analyses._outputs import require_few_values, with_unit
 from hivjax.study.report.section import Section

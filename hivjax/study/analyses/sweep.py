@@ -9,8 +9,8 @@ import xarray as xr
 from pydantic import BeforeValidator, Field
 
 from hivjax.errors import InputError
-from hivjax.plots.elements import elements
 from hivjax.runs.datasets import as_dataset
+from hivjax.runs.result_elements import elements
 from hivjax.runs.runner import Runner
 from hivjax.sampling.domain import Domain
 from hivjax.sampling.hypercube import Hypercube

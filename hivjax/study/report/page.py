@@ -13,7 +13,7 @@ import jinja2
 
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import listing
-from hivjax.model.inputs import value_of
+from hivjax.model.elements import value_of
 from hivjax.model.values import INITIAL, START_TIME, split_element
 from hivjax.study.report import methods, printed_tables, record
 from hivjax.study.report.section import Section
@@ -107,7 +107,7 @@ def _inputs(study: Study, recorded: Mapping[str, Any]) -> printed_tables.Grid:
     rows, meanings = [], []
     for name in sorted(values | changed | varied, key=lambda name: order[split_element(name)[0]]):
         whole = split_element(name)[0]
-        value = study.parameters.get(name, value_of(values, name) if whole in values else None)
+        value = study.parameters.get(name, value_of(model, values, name) if whole in values else None)
         shown = "" if value is None else exact(value) + " (set)" * (name in changed)
         known = model.definitions.get(whole)
         symbol, meaning = (known.symbol, known.description * (name == whole)) if known else ("", "")

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from hivjax.engine.binding import default_inputs
-from hivjax.model.inputs import constraint_margins
+from hivjax.model.inputs import constraint_margins, initial_state
 from hivjax.model.model import Model, at_parameters, cached, jump_times
+from hivjax.model.types import Number
 from hivjax.model.values import INITIAL, START_TIME, Values, states
 from hivjax.sampling.domain import Domain
 
@@ -41,17 +42,15 @@ def describe_constraints(domain: Domain) -> dict[str, str]:
 
 
 def _describe_model(model: Model) -> dict[str, Any]:
-    def of_state(function: Any) -> Callable[[Any, Values], Any]:
-        return lambda t, p: function(t, states({name: p[INITIAL + name] for name in model.states}), p)
+    def of_state(function: Callable | None) -> Callable[[Number, Values], object]:
+        return lambda t, p: function(t, states(initial_state(model, p)), p) if function else ()
 
-    parts: dict[str, Callable[[Any, Values], Any]] = {
+    parts: dict[str, Callable[[Number, Values], object]] = {
         "starting values": lambda t, p: at_parameters(model.initial, p),
-        "rates": of_state(model.rates),
-        "new infections": of_state(model.new_infections or (lambda t, y, p: ())),
+        **{label: of_state(function) for label, function in model._functions.by_label().items()},
         "disease-free state": lambda t, p: at_parameters(model.disease_free or {}, p),
         "jumps": lambda t, p: jump_times(model, p),
         "constraints": lambda t, p: constraint_margins(model, p),
-        **{f"output {name!r}": of_state(output) for name, output in model.outputs.items()},
     }
     point = default_inputs(model, dict.fromkeys([*model.parameters, START_TIME, *(INITIAL + s for s in model.states)]))
     digests = {

@@ -25,6 +25,7 @@ def describe_request(plan: SweepPlan) -> dict[str, Any]:
         n=plan.n,
         seed=plan.seed,
         outputs=runner.outputs,
+        coords=dict(runner.model.coords),
         solver={name: value for name, value in dataclasses.asdict(runner.options).items() if name != "threads"},
     )
     return json.loads(json.dumps(request, default=_plain))
@@ -49,6 +50,7 @@ def differences(stored: Mapping[str, Any], stored_times: np.ndarray, plan: Sweep
         found.append(_contrast("the list of outputs", stored["outputs"], asked["outputs"]))
     elif plan.runner.timed:
         found += _of_times(stored_times, plan.runner.times)
+    found += _of_entries("the list of labels of {!r}", stored.get("coords", {}), asked["coords"])
     return [*found, *_of_entries("{}", stored["solver"], asked["solver"])]
 
 

@@ -36,7 +36,9 @@ def open_sweep(path: str | os.PathLike[str]) -> xr.Dataset:
     for variable in variables.values():
         variable.attrs.pop("coordinates", None)
     coordinates = {name: stored.variables[name].drop_encoding() for name in stored.indexes}
-    coordinates |= {name: variables.pop(name) for name in json.loads(attributes["request"])["inputs"]}
+    request = json.loads(attributes["request"])
+    coordinates |= {name: variables.pop(name) for name in request["inputs"]}
+    coordinates |= {axis: labels for axis, labels in request.get("coords", {}).items() if axis in stored.dims}
     return xr.Dataset(variables, coordinates, attributes | dict(finished=int(finished.all())))
 
 

@@ -9,7 +9,8 @@ from hivjax.model.values import element_name
 
 
 def elements(values: xr.DataArray, *whole: str) -> Iterator[tuple[str, xr.DataArray]]:
-    """Each element with its name, such as `S[0,1]`. The dimensions in `whole` are kept."""
+    """Each element with its name, such as `S[young]` or `S[0]`. The dimensions in `whole` are kept."""
     axes = [axis for axis in values.dims if axis not in whole]
     for index in np.ndindex(*(values.sizes[axis] for axis in axes)):
-        yield element_name(str(values.name), index), values.isel(dict(zip(axes, index, strict=True)))
+        labels = (values[axis].values[i] for axis, i in zip(axes, index, strict=True))  # indices, if it has no labels
+        yield element_name(str(values.name), labels), values.isel(dict(zip(axes, index, strict=True)))

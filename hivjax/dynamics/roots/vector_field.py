@@ -18,7 +18,7 @@ from hivjax.model.inputs import Inputs, bind, initial_state
 from hivjax.model.model import Model, cached
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Batch, States
-from hivjax.model.values import INITIAL, START_TIME, Values, states
+from hivjax.model.values import INITIAL, OFFSET, START_TIME, Values, states
 from hivjax.reproduction.dependence import JUST_POSITIVE, dependence
 from hivjax.reproduction.disease_free import disease_free_state
 
@@ -77,8 +77,9 @@ class VectorField:
         return dataclasses.replace(self, arrays=select_samples(self.arrays, self.shared, rows))
 
     def started_at(self, y: np.ndarray) -> "VectorField":
-        """With these starting values, at time zero."""
-        starts = {INITIAL + name: part for name, part in self.states.split(y).items()} | {START_TIME: np.zeros(len(y))}
+        """With these starting values. Runs count time from zero, and the model still reads its own start time."""
+        starts = {INITIAL + name: part for name, part in self.states.split(y).items()}
+        starts |= {START_TIME: np.zeros(len(y)), OFFSET + START_TIME: np.broadcast_to(self.arrays[START_TIME], len(y))}
         kept = {key: value for key, value in self.arrays.items() if not key.startswith(INITIAL)}
         return dataclasses.replace(self, arrays=kept | starts, shared=self.shared.intersection(kept))
 
