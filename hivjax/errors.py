@@ -1,16 +1,19 @@
 """The one error and the one warning that users meet, and the checks and phrases that many calls share."""
 
 import difflib
+import importlib
 import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from types import ModuleType
 from typing import Any
 
 import psutil
 
 _LISTED_NAMES = 12
+_EXTRAS = dict(store="a stored sweep", cluster="a cluster")
 
 
 class InputError(ValueError):
@@ -42,6 +45,12 @@ def unknown_name(kind: str, name: object, known: Iterable[str], owner: str = "")
     return f"{message}; choose from {', '.join(map(repr, choices[:_LISTED_NAMES]))}{more}"
 
 
+def require_known(kind: str, name: object, known: Collection[str], owner: str = "") -> str:
+    if not isinstance(name, str) or name not in known:
+        raise InputError(unknown_name(kind, name, known, owner))
+    return name
+
+
 def listing(items: Iterable[Any], most: int = 8) -> str:
     """`a, b and c`, or the first `most` and how many more."""
     words = [str(item) for item in items]
@@ -71,3 +80,10 @@ def require_memory(size: float, request: str, fix: str) -> None:
     available = psutil.virtual_memory().available
     if size > 0.8 * available:
         raise InputError(f"{request} needs {size / 1e9:,.1f} GB of memory and {available / 1e9:,.1f} GB is free; {fix}")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f"{_EXTRAS[extra]} needs {module}; install it with pip install 'hivjax[{extra}]'") from error

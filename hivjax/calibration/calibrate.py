@@ -48,15 +48,18 @@ def calibrate(
     objective, clock = prepare(model, data, space, loss, parameters, origin, solver)
     if clock and model.jumps:
         _warn_of_calendar_years(model, objective.fixed, clock)
-    unknowns = objective.unknowns
-    values = unknowns.starts(starts, read_seed(seed), objective.keeps_constraints)
+    unknowns, seed = objective.unknowns, read_seed(seed)
+    if hasattr(starts, "items"):
+        values = unknowns.given_starts(as_mapping(starts))
+    else:
+        values = unknowns.drawn_starts(starts, seed, objective.keeps_constraints)
     require_memory(80.0 * values.size * values.shape[1], f"a search from {len(values):,} starts", "use fewer starts")
     region = objective.region(len(values))
     found = objective.minimise(region, unknowns.points(values), racing=True)
     failed = ~np.isfinite(found.loss)
     if failed.all():
         raise InputError(f"all {len(values):,} starts failed. {_why_failed(objective, found.points, failed)}")
-    fit = Fit(objective, clock, values, found, read_seed(seed))
+    fit = Fit(objective, clock, values, found, seed)
     if suspects := [i for i, target in enumerate(objective.targets) if could_be_share(model, target)]:
         tried = np.concatenate([values[:64], unknowns.values(found.points[[np.argmin(found.loss)]])])
         predictions = objective.predictor.linearise(tried)[1]
@@ -77,13 +80,13 @@ def prepare(
     edges = np.unique(np.concatenate([edge for target in targets for edge in (target.opens, target.closes)]))
     implied = {START_TIME: edges[0] if origin is None else 0.0} if origin is not None or edges.size > 1 else {}
     unknowns = Unknowns(model, space, implied | as_mapping(parameters), targets)
-    if (fixed := unknowns.domain.fixed).get(START_TIME) is None and not unknowns.is_time.any():
+    if unknowns.domain.fixed.get(START_TIME) is None and not unknowns.is_time.any():
         raise InputError(
             "all the data are at one time, which does not say when the run starts; "
             f"give parameters={{{START_TIME!r}: start}}, or origin= for dates"
         )
     check_start(targets, unknowns.latest_start, clock)
-    return Objective(unknowns, targets, fixed, options), clock
+    return Objective(unknowns, targets, options), clock
 
 
 def _warn_of_calendar_years(model: Model, fixed: Mapping[str, Any], clock: Clock) -> None:

@@ -3,7 +3,6 @@
 import datetime
 import numbers
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,10 +19,10 @@ class Clock:
     origin: pd.Timestamp  # the date at time 0
     days: float  # in one unit of time
 
-    def times(self, dates: Any) -> np.ndarray:
+    def times(self, dates: pd.Index) -> np.ndarray:
         return np.asarray((dates - self.origin) / _DAY, float) / self.days
 
-    def dates(self, times: Any) -> pd.DatetimeIndex:
+    def dates(self, times: np.ndarray | list[float]) -> pd.DatetimeIndex:
         return self.origin + pd.to_timedelta(np.round(np.asarray(times) * self.days * 86400), unit="s")
 
 
@@ -40,7 +39,7 @@ def require_days(time_unit: str | None) -> float:
     return days
 
 
-def read_date(given: Any, label: str) -> pd.Timestamp:
+def read_date(given: object, label: str) -> pd.Timestamp:
     try:
         date = datetime.datetime.fromisoformat(given) if isinstance(given, str) else given
         if isinstance(date, datetime.date | np.datetime64) and not pd.isna(date):
@@ -61,7 +60,7 @@ def read_index(index: pd.Index) -> pd.Index:
     return pd.Index(index.to_numpy(float, na_value=np.nan))
 
 
-def other_edges(labels: pd.Index, width: Any, sign: int, time_unit: str | None) -> pd.Index:
+def other_edges(labels: pd.Index, width: object, sign: int, time_unit: str | None) -> pd.Index:
     """The far edge of each interval: after its label if `sign` is 1, before it if −1. `labels` are sorted."""
     is_dated = isinstance(labels, pd.DatetimeIndex)
     if width is None:
@@ -76,7 +75,7 @@ def other_edges(labels: pd.Index, width: Any, sign: int, time_unit: str | None) 
     return labels + sign * widths
 
 
-def _duration(width: Any) -> pd.Timedelta:
+def _duration(width: str | datetime.timedelta | np.timedelta64) -> pd.Timedelta:
     try:
         # To pandas "7" is seven nanoseconds, and "1m" a minute.
         if (duration := pd.Timedelta(width)) >= pd.Timedelta(hours=1):
@@ -87,7 +86,7 @@ def _duration(width: Any) -> pd.Timedelta:
     raise InputError(f"cannot use width={width!r} ({problem}); give a number of time units, or '7D'")
 
 
-def _calendar_spacing(dates: pd.DatetimeIndex) -> Any:
+def _calendar_spacing(dates: pd.DatetimeIndex) -> pd.DateOffset | None:
     """The spacing in calendar months, if the dates are on one day of the month or on its last."""
     months = np.diff(dates.year * 12 + dates.month)
     if not months.size or months.min() == 0 or (months % months.min()).any():
@@ -97,7 +96,7 @@ def _calendar_spacing(dates: pd.DatetimeIndex) -> Any:
     return pd.DateOffset(months=int(months.min())) if dates.day.nunique() == 1 else None
 
 
-def _spacing(labels: pd.Index) -> Any:
+def _spacing(labels: pd.Index) -> float | pd.Timedelta:
     """The least gap between labels. Wider gaps must be multiples of it, and then hold missing rows."""
     if len(labels) < 2:
         raise InputError("one row does not show how long its interval is; give width=")

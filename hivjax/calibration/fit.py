@@ -133,13 +133,13 @@ class Fit:
         notes += [f"Not determined by the data: {direction}." for direction in self.flat_directions]
         return notes
 
-    def times(self, dates: Any) -> Any:
+    def times(self, dates: Any) -> np.ndarray | float:
         """The model's time at a date, or an array of them for several."""
         listed = pd.DatetimeIndex([read_date(date, "each of dates") for date in (dates if np.ndim(dates) else [dates])])
         times = self._require_clock().times(listed)
         return times if np.ndim(dates) else times.item()
 
-    def dates(self, times: Any) -> Any:
+    def dates(self, times: object) -> pd.DatetimeIndex | pd.Timestamp:
         """The date at a time of the model, or an index of them for several."""
         clock, array = self._require_clock(), real_array(times, "times")
         try:
@@ -148,7 +148,7 @@ class Fit:
             raise InputError(f"times reach beyond the calendar; they count from {self.origin:%Y-%m-%d}") from None
         return dates if array.ndim else dates[0]
 
-    def compare(self, posterior: Any = None, *, confidence: float = 0.95, seed: int = 0) -> pd.DataFrame:
+    def compare(self, posterior: object = None, *, confidence: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """One row for each row of data: `series`, `time`, `observed`, `fitted` and `residual`.
 
         Under a likelihood `low` and `high` bound where new data would fall, at the best fit or over `posterior`.
@@ -173,7 +173,7 @@ class Fit:
         settings = Settings(draws, warmup, chains, target_accept, seed)
         return posterior.sample(self._objective, self._found, settings, self.attrs)
 
-    def draws(self, posterior: Any, n: int | None = None) -> xr.Dataset:
+    def draws(self, posterior: object, n: int | None = None) -> xr.Dataset:
         """`n` evenly spaced draws, by default all, with the fixed parameters: the `parameters` of a forecast."""
         return bands.as_parameters(self._objective, posterior, n)
 

@@ -5,7 +5,7 @@ all its constants, so losses of different likelihoods for the same data can be c
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,6 +15,7 @@ Array = np.ndarray
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LEAST = 1e-12  # added to a prediction whose logarithm is taken, so that zero gives finite values and slopes
 _FINEST_NOISE = 1e-5  # relative; below it the solver's error would pass for signal
+NO_NOISE = np.full((1, 1), np.nan)  # for a loss that has no noise parameter
 
 
 class Terms(NamedTuple):
@@ -34,15 +35,15 @@ class Loss:
         self.values, self.trials = values, np.ones_like(values) if trials is None else trials
         self.size = float(np.sqrt(np.mean(values**2))) or 1.0
 
-    def terms(self, predicted: Array, noise: Any, rounding: float = 0.0) -> Terms:
+    def terms(self, predicted: Array, noise: Array, rounding: float = 0.0) -> Terms:
         """`rounding` is the width over which a loss with a corner is smoothed."""
         raise NotImplementedError
 
-    def information(self, predicted: Array, noise: Any) -> Array:
+    def information(self, predicted: Array, noise: Array) -> Array:
         """The inverse of each row's variance."""
         return self.terms(predicted, noise).weight
 
-    def residuals(self, predicted: Array, noise: Any) -> Array:
+    def residuals(self, predicted: Array, noise: Array) -> Array:
         terms = self.terms(predicted, noise)
         return -terms.slope / np.sqrt(terms.weight)
 
@@ -60,7 +61,7 @@ class Loss:
         """The derivative of the summed loss in the logarithm of the noise parameter."""
         raise NotImplementedError
 
-    def draw(self, generator: np.random.Generator, predicted: Array, noise: Any) -> Array:
+    def draw(self, generator: np.random.Generator, predicted: Array, noise: Array) -> Array:
         """Data as they might have been observed."""
         raise NotImplementedError
 
@@ -68,30 +69,30 @@ class Loss:
 class SquaredError(Loss):
     is_likelihood = False
 
-    def terms(self, predicted: Array, noise: Any, rounding: float = 0.0) -> Terms:
+    def terms(self, predicted: Array, noise: Array, rounding: float = 0.0) -> Terms:
         error = predicted - self.values
         return Terms(error**2, 2 * error, np.full_like(error, 2.0))
 
-    def information(self, predicted: Array, noise: Any) -> Array:
+    def information(self, predicted: Array, noise: Array) -> Array:
         return _inverse_mean_square(predicted - self.values, self.size)
 
-    def residuals(self, predicted: Array, noise: Any) -> Array:
+    def residuals(self, predicted: Array, noise: Array) -> Array:
         return self.values - predicted
 
 
 class PercentageError(Loss):
     is_likelihood = False
 
-    def terms(self, predicted: Array, noise: Any, rounding: float = 0.0) -> Terms:
+    def terms(self, predicted: Array, noise: Array, rounding: float = 0.0) -> Terms:
         error, each = predicted / self.values - 1, 100 / self.values.size
         size = np.hypot(error, rounding)
         weight = each / np.maximum(size, _LEAST)  # iteratively reweighted least squares
         return Terms(each * size, weight * error / self.values, weight / self.values**2)
 
-    def information(self, predicted: Array, noise: Any) -> Array:
+    def information(self, predicted: Array, noise: Array) -> Array:
         return _inverse_mean_square(predicted / self.values - 1, 1.0) / self.values**2
 
-    def residuals(self, predicted: Array, noise: Any) -> Array:
+    def residuals(self, predicted: Array, noise: Array) -> Array:
         return 100 * (1 - predicted / self.values)
 
 
@@ -101,7 +102,7 @@ class Normal(Loss):
     def _errors(self, predicted: Array) -> Array:
         return predicted - self.values
 
-    def terms(self, predicted: Array, noise: Any, rounding: float = 0.0) -> Terms:
+    def terms(self, predicted: Array, noise: Array, rounding: float = 0.0) -> Terms:
         error = self._errors(predicted)
         weight = np.broadcast_to(noise**-2.0, error.shape)
         return Terms(weight * error**2 / 2 + np.log(noise) + _LOG_ROOT_TWO_PI, weight * error, weight)
@@ -115,7 +116,7 @@ class Normal(Loss):
     def noise_slope(self, predicted: Array, noise: Array) -> Array:
         return np.sum(1 - (self._errors(predicted) / noise) ** 2, axis=1, keepdims=True)
 
-    def draw(self, generator: np.random.Generator, predicted: Array, noise: Any) -> Array:
+    def draw(self, generator: np.random.Generator, predicted: Array, noise: Array) -> Array:
         return generator.normal(predicted, noise)
 
 
@@ -127,7 +128,7 @@ class LogNormal(Normal):
     def _errors(self, predicted: Array) -> Array:
         return np.log(_positive(predicted, self.values) / self.values)
 
-    def terms(self, predicted: Array, noise: Any, rounding: float = 0.0) -> Terms:
+    def terms(self, predicted: Array, noise: Array, rounding: float = 0.0) -> Terms:
         loss, slope, weight = super().terms(predicted, noise)
         median = _positive(predicted, self.values)
         return Terms(loss + np.log(self.values), slope / median, weight / median**2)
@@ -138,18 +139,18 @@ class LogNormal(Normal):
     def noise_range(self) -> tuple[float, float]:
         return _FINEST_NOISE, 100.0
 
-    def draw(self, generator: np.random.Generator, predicted: Array, noise: Any) -> Array:
+    def draw(self, generator: np.random.Generator, predicted: Array, noise: Array) -> Array:
         return predicted * generator.lognormal(0.0, noise, predicted.shape)
 
 
 class Poisson(Loss):
     is_for_counts = True
 
-    def terms(self, predicted: Array, noise: Any, rounding: float = 0.0) -> Terms:
+    def terms(self, predicted: Array, noise: Array, rounding: float = 0.0) -> Terms:
         mean, counts = _positive(predicted), self.values
         return Terms(mean - counts * np.log(mean) + special.gammaln(counts + 1), 1 - counts / mean, 1 / mean)
 
-    def draw(self, generator: np.random.Generator, predicted: Array, noise: Any) -> Array:
+    def draw(self, generator: np.random.Generator, predicted: Array, noise: Array) -> Array:
         return generator.poisson(_positive(predicted))
 
 
@@ -159,7 +160,7 @@ class NegativeBinomial(Loss):
     is_for_counts = True
     noise_meaning = "dispersion k"
 
-    def terms(self, predicted: Array, noise: Any, rounding: float = 0.0) -> Terms:
+    def terms(self, predicted: Array, noise: Array, rounding: float = 0.0) -> Terms:
         mean, counts = _positive(predicted), self.values
         ways = -special.betaln(noise, counts + 1) - np.log(noise + counts)
         weight = 1 / (mean + mean**2 / noise)
@@ -187,7 +188,7 @@ class NegativeBinomial(Loss):
         ways = special.digamma(counts + noise) - special.digamma(noise)
         return noise * np.sum(np.log1p(mean / noise) + (counts - mean) / (mean + noise) - ways, axis=1, keepdims=True)
 
-    def draw(self, generator: np.random.Generator, predicted: Array, noise: Any) -> Array:
+    def draw(self, generator: np.random.Generator, predicted: Array, noise: Array) -> Array:
         return generator.negative_binomial(noise, noise / (noise + _positive(predicted)))
 
 
@@ -196,7 +197,7 @@ class Binomial(Loss):
 
     is_for_counts = True
 
-    def terms(self, predicted: Array, noise: Any, rounding: float = 0.0) -> Terms:
+    def terms(self, predicted: Array, noise: Array, rounding: float = 0.0) -> Terms:
         chance, counts, trials = predicted.clip(_LEAST, 1 - _LEAST), self.values, self.trials
         ways = -special.betaln(trials - counts + 1, counts + 1) - np.log(trials + 1)
         weight = trials / (chance * (1 - chance))
@@ -206,7 +207,7 @@ class Binomial(Loss):
     def rules_out(self, predicted: Array) -> Array:
         return super().rules_out(predicted) | ((predicted >= 1 - _LEAST) & (self.values < self.trials))
 
-    def draw(self, generator: np.random.Generator, predicted: Array, noise: Any) -> Array:
+    def draw(self, generator: np.random.Generator, predicted: Array, noise: Array) -> Array:
         return generator.binomial(self.trials.astype(int), predicted.clip(0, 1)) / self.trials
 
 
@@ -221,7 +222,7 @@ LOSSES: dict[str, type[Loss]] = dict(
 )
 
 
-def _positive(predicted: Array, unit: Any = 1.0) -> Array:
+def _positive(predicted: Array, unit: Array | float = 1.0) -> Array:
     return np.maximum(predicted, 0.0) + _LEAST * unit
 
 

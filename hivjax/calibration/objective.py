@@ -1,25 +1,78 @@
-"""The loss of a calibration as a function of its unknowns, and its minimisation."""
+"""A calibration's predictions and loss as functions of its unknowns, and the minimisation of that loss."""
 
+import functools
 import numbers
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from hivjax.calibration.levenberg_marquardt import SAME_OPTIMUM, FeasibleSet, Local, Minima, descend
-from hivjax.calibration.predictor import Predictor
-from hivjax.calibration.targets import Target
-from hivjax.calibration.unknowns import NOISE, Unknowns, fitted_priors, search_range
+from hivjax.calibration.levenberg_marquardt import SAME_OPTIMUM, Array, FeasibleSet, Local, Minima, descend
+from hivjax.calibration.losses import NO_NOISE
+from hivjax.calibration.targets import Source, Target
+from hivjax.calibration.unknowns import NOISE, SCALE, Unknowns, fitted_priors, search_range
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs
-from hivjax.model.values import CONSTRAINT_SLACK
+from hivjax.model.model import Model, cached
+from hivjax.model.running_totals import with_totals
+from hivjax.model.values import CONSTRAINT_SLACK, START_TIME, Values, element_name
+from hivjax.runs.runner import Runner
 from hivjax.sampling.distributions import distribution
-
-Array = np.ndarray
 
 _ITERATIONS = 300
 _ROUNDINGS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-7)  # the corners of "mape" are sharpened in these stages
 _QUICK_ROUNDINGS = (2e-3, 5e-5)
 _NUMBERS_PER_BLOCK = 2**23
+
+
+class Predictor:
+    """What a model predicts for each row of data, and the derivatives of that."""
+
+    def __init__(self, unknowns: Unknowns, targets: list[Target], options: Options) -> None:
+        self.unknowns, self.targets = unknowns, targets
+        integrated = tuple(dict.fromkeys(item.source for item in targets if item.is_integrated))
+        self.model = model = unknowns.model
+        if integrated:
+            self.model = cached(model, ("totals", integrated), lambda: _with_totals(model, integrated))
+        self.sources = [(_total_name(item.source), ()) if item.is_integrated else item.source for item in targets]
+        start = unknowns.latest_start
+        edges = [np.maximum([item.opens, item.closes], start) for item in targets]  # round-off can put one before it
+        times = np.unique(np.concatenate(edges, axis=1))
+        self.edges = [np.searchsorted(times, pair) for pair in edges]
+        self.runner = Runner.read(
+            self.model, times, {START_TIME: start} | unknowns.domain.fixed, [name for name, _ in self.sources], options
+        )
+
+    def predict(self, values: np.ndarray) -> tuple[Runs, list[np.ndarray]]:
+        """For each series, predictions as [point, row]."""
+        runs = self.runner.run(self.unknowns.inputs(self.model, values))
+        return runs, [self._scale(i, values) * self._rows(i, runs.values) for i in range(len(self.targets))]
+
+    def linearise(self, values: np.ndarray) -> tuple[Runs, list[np.ndarray], list[np.ndarray]]:
+        """The predictions, and their derivatives as [point, row, unknown]."""
+        names, keys = self.unknowns.names, self.unknowns.keys
+        runs, slopes = self.runner.derivatives(self.unknowns.inputs(self.model, values), keys)
+        predictions, jacobians = [], []
+        for i, target in enumerate(self.targets):
+            scale, unscaled = self._scale(i, values), self._rows(i, runs.values)
+            jacobian = np.zeros((*unscaled.shape, len(names)))
+            jacobian[:, :, : len(keys)] = scale[:, :, None] * self._rows(i, slopes)
+            if SCALE + target.name in names:
+                jacobian[:, :, names.index(SCALE + target.name)] = unscaled
+            predictions.append(scale * unscaled)
+            jacobians.append(jacobian)
+        return runs, predictions, jacobians
+
+    def _rows(self, i: int, outputs: dict) -> np.ndarray:
+        (name, element), (opens, closes) = self.sources[i], self.edges[i]
+        series = outputs[name][:, :, *element]
+        return series[:, closes] - series[:, opens] if self.targets[i].observed.interval else series[:, closes]
+
+    def _scale(self, i: int, values: np.ndarray) -> np.ndarray:
+        given = self.targets[i].observed.scale
+        if given is None or isinstance(given, numbers.Real):
+            return np.full((1, 1), 1.0 if given is None else float(given))
+        return values[:, [self.unknowns.names.index(SCALE + self.targets[i].name)]]
 
 
 class Misfit(NamedTuple):
@@ -29,13 +82,13 @@ class Misfit(NamedTuple):
     runs: Runs
     predictions: list[Array]
     jacobians: list[Array]
-    noise: list[Any]
+    noise: list[Array]
 
 
 class Objective:
-    def __init__(self, unknowns: Unknowns, targets: list[Target], fixed: dict[str, Any], options: Options) -> None:
-        self.unknowns, self.targets, self.fixed, self.options = unknowns, targets, fixed, options
-        self.predictor = Predictor(unknowns, targets, fixed, options)
+    def __init__(self, unknowns: Unknowns, targets: list[Target], options: Options) -> None:
+        self.unknowns, self.targets, self.fixed, self.options = unknowns, targets, unknowns.domain.fixed, options
+        self.predictor = Predictor(unknowns, targets, options)
         self.is_likelihood = all(target.loss.is_likelihood for target in targets)
         self.row_count = sum(target.values.size for target in targets)
         noise = {target.name: target.observed.noise for target in targets}
@@ -44,14 +97,16 @@ class Objective:
                 low, high = target.loss.noise_range()
                 noise[target.name] = distribution("log-uniform", low=low, high=high)
         self.noise_priors = fitted_priors(NOISE, noise)
-        self.noise_ranges = {
-            name: _noise_range(name, self.noise_priors[name], target)
-            for target in targets
-            if (name := NOISE + target.name) in self.noise_priors
-        }
+        self.noise_ranges: dict[str, tuple[float, float]] = {}
+        for target in targets:
+            if (prior := self.noise_priors.get(name := NOISE + target.name)) is not None:
+                low, high = search_range(name, prior)
+                if prior.support()[0] <= 0:  # searched only as far down as the loss's own least noise
+                    low = min(target.loss.noise_range()[0], high / 1000)
+                self.noise_ranges[name] = low, high
         # The loss of predictions that are off by the solver's error alone, for data that can be fitted exactly.
         self._floor = sum(
-            target.loss.terms(target.values[None] * (1 + 10 * options.rtol), None).loss.sum()
+            target.loss.terms(target.values[None] * (1 + 10 * options.rtol), NO_NOISE).loss.sum()
             for target in targets
             if not target.loss.is_likelihood
         )
@@ -76,14 +131,14 @@ class Objective:
         loss[failed], gradient[failed], curvature[failed] = np.inf, 0.0, 0.0
         return Misfit(Local(loss, gradient, curvature), runs, predictions, jacobians, used)
 
-    def noise_of(self, target: Target, predicted: Array, given: dict[str, Array]) -> Any:
+    def noise_of(self, target: Target, predicted: Array, given: dict[str, Array]) -> Array:
         name = NOISE + target.name
         if name in given:
             return given[name][:, None]
         if name in self.noise_ranges:
             return target.loss.best_noise(predicted, *self.noise_ranges[name])
         fixed = target.observed.noise
-        return np.full((1, 1), float(fixed)) if isinstance(fixed, numbers.Real) else None
+        return np.full((1, 1), float(fixed)) if isinstance(fixed, numbers.Real) else NO_NOISE
 
     def local(self, points: Array, rounding: float = 0.0) -> Local:
         """The loss and its derivatives in the search's coordinates."""
@@ -94,13 +149,13 @@ class Objective:
         stretch = self.unknowns.stretch(values)
         return Local(loss, gradient * stretch, curvature * stretch[:, :, None] * stretch[:, None, :])
 
-    def margins(self, points: Array, rows: Any = None) -> tuple[Array, Array]:
+    def margins(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
         values = self.unknowns.values(points)
-        margins, slopes = self.unknowns.margins(self.fixed, values, self.options)
+        margins, slopes = self.unknowns.margins(values, self.options)
         return margins, slopes * self.unknowns.stretch(values)[:, None, :]
 
-    def keeps_constraints(self, values: Array) -> Any:
-        return np.all(self.unknowns.margins(self.fixed, values, self.options)[0] >= -CONSTRAINT_SLACK, axis=1)
+    def keeps_constraints(self, values: Array) -> Array:
+        return np.all(self.unknowns.margins(values, self.options)[0] >= -CONSTRAINT_SLACK, axis=1)
 
     def region(self, size: int) -> FeasibleSet:
         shape = (size, len(self.unknowns.names))
@@ -121,7 +176,12 @@ class Objective:
         return found._replace(loss=np.where(np.isfinite(found.loss), self.local(starts).loss, np.inf))
 
 
-def _noise_range(name: str, prior: Any, target: Target) -> tuple[float, float]:
-    """A prior that reaches down to zero is searched only as far as the loss's own least noise."""
-    low, high = search_range(name, prior)
-    return (low if prior.support()[0] > 0 else min(target.loss.noise_range()[0], high / 1000)), high
+def _total_name(source: Source) -> str:
+    return "running total of " + element_name(*source).replace("[", "(").replace("]", ")")
+
+
+def _with_totals(model: Model, sources: tuple[Source, ...]) -> Model:
+    def value(name: str, element: tuple[int, ...], t: float, y: Values, p: Values) -> jnp.ndarray:
+        return jnp.asarray(y[name] if name in model.states else model.outputs[name](t, y, p), float)[element]
+
+    return with_totals(model, {_total_name(source): functools.partial(value, *source) for source in sources})

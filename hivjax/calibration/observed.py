@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from hivjax.calibration.losses import LOSSES
-from hivjax.errors import InputError, unknown_name
+from hivjax.errors import InputError, require_known
 
 ENDS = ("starting", "ending")
 
@@ -32,12 +32,12 @@ class Observed:
         output: the output's name, if the key in `data` is only a label.
     """
 
-    values: Any
+    values: pd.Series
     _: KW_ONLY
     loss: str | None = None
-    scale: Any = None
-    noise: Any = None
-    trials: Any = None
+    scale: object = None
+    noise: object = None
+    trials: object = None
     interval: str | None = None
     width: Any = None
     cumulative: bool | None = None
@@ -46,7 +46,7 @@ class Observed:
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", _as_series(self.values))
         if self.loss is not None:
-            check_loss(self.loss)
+            require_known("loss", self.loss, LOSSES)
         if self.interval is not None and self.interval not in ENDS:
             raise InputError(
                 f"interval must say which edge a row's time labels, 'starting' or 'ending', not {self.interval!r}"
@@ -66,12 +66,7 @@ class Observed:
         return f"Observed({', '.join(f'{name}={text}' for name, text in shown.items())})"
 
 
-def check_loss(name: Any) -> None:
-    if not isinstance(name, str) or name not in LOSSES:
-        raise InputError(unknown_name("loss", name, LOSSES))
-
-
-def _as_series(values: Any) -> pd.Series:
+def _as_series(values: object) -> pd.Series:
     if isinstance(values, Mapping):
         return pd.Series(values)
     if isinstance(values, xr.DataArray) and values.ndim == 1 and values.dims[0] in values.coords:

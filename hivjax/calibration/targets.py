@@ -4,19 +4,19 @@ import dataclasses
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hivjax.calibration.clock import Clock, days_in, other_edges, read_date, read_index, require_days
 from hivjax.calibration.losses import LOSSES, Loss
-from hivjax.calibration.observed import Observed, check_loss
-from hivjax.errors import InputError, warn
+from hivjax.calibration.observed import Observed
+from hivjax.errors import InputError, require_known, warn
 from hivjax.model.elements import locate_output
 from hivjax.model.model import Model, is_calendar_year
 from hivjax.model.values import real_array
 
+Source = tuple[str, tuple[int, ...]]  # an output, and one of its elements
 MAX_ROWS = 100_000
 _SHARE = re.compile(r"(share|fraction|proportion|probability)\b(?!.*( per |/))", re.IGNORECASE)
 _NOISY_SHARE = 1.5  # noise can carry a share past 1, but hardly past this
@@ -28,14 +28,13 @@ class Target:
 
     name: str
     observed: Observed
-    output: str
-    element: tuple[int, ...]
+    source: Source
     loss_name: str
     loss: Loss
     labels: pd.Index  # the times as given
     places: list[str]  # where each row came from
-    opens: Any
-    closes: Any
+    opens: pd.Index | np.ndarray
+    closes: pd.Index | np.ndarray
 
     @property
     def is_integrated(self) -> bool:
@@ -54,22 +53,22 @@ class Target:
     def unit(self, model: Model) -> str:
         if self.observed.interval is not None:
             return "per interval"
-        return model.units.get(self.output, "") if self.observed.scale is None else ""
+        return model.units.get(self.source[0], "") if self.observed.scale is None else ""
 
     def describe(self, rows: np.ndarray) -> str:
         more = f" (and {rows.size - 1:,} more)" if rows.size > 1 else ""
         return f"{self.places[rows[0]]} has {self.loss.values[rows[0]]:.10g}{more}"
 
-    def refuse(self, bad: Any, problem: str) -> None:
+    def refuse(self, bad: np.ndarray, problem: str) -> None:
         if (rows := np.flatnonzero(bad)).size:
             raise InputError(f"in the data for {self.name!r}, {self.describe(rows)}: {problem}")
 
 
-def read_targets(model: Model, data: Any, loss: str | None, origin: Any) -> tuple[list[Target], Clock | None]:
+def read_targets(model: Model, data: object, loss: str | None, origin: object) -> tuple[list[Target], Clock | None]:
     if not isinstance(data, Mapping | pd.DataFrame) or not len(data.keys()):
         raise InputError("data must map output names to series, such as dict(prevalence=hj.read_series(path))")
     if loss is not None:
-        check_loss(loss)
+        require_known("loss", loss, LOSSES)
     targets = []
     for name, given in data.items():
         try:
@@ -109,17 +108,19 @@ def check_start(targets: list[Target], latest: float, clock: Clock | None) -> No
 def could_be_share(model: Model, target: Target) -> bool:
     """Whether these are unscaled levels of an output whose unit, if it has one, is that of a share."""
     is_level = target.observed.scale is None and target.loss_name != "binomial" and not target.observed.interval
-    return is_level and bool(_SHARE.match(model.units.get(target.output) or "share"))
+    return is_level and bool(_SHARE.match(model.units.get(target.source[0]) or "share"))
 
 
 def check_shares(model: Model, target: Target, predicted: np.ndarray) -> None:
     """Refuse percentages or counts for an output that stayed a share in all these runs."""
     if np.nanmax(np.abs(predicted)) > 1 + 1e-6:
         return
-    fix = f"{target.output!r} is a share, between 0 and 1; for percentages give scale=100 (see hj.Observed)"
-    if _still_percentages(target.observed.values):
+    output, series = target.source[0], target.observed.values
+    fix = f"{output!r} is a share, between 0 and 1; for percentages give scale=100 (see hj.Observed)"
+    as_read = {value for _, value in series.attrs.get("places", {}).values()}
+    if series.attrs.get("percent") and set(series.dropna()) <= as_read:
         target.refuse(target.values > 0, f"the file gives percentages, but {fix}")
-    is_declared = target.output in model.units or target.output == "prevalence"
+    is_declared = output in model.units or output == "prevalence"
     target.refuse(target.values > (1 if is_declared else _NOISY_SHARE), f"{fix}, or the population as scale for counts")
 
 
@@ -166,7 +167,7 @@ def _read_target(model: Model, name: str, observed: Observed, default_loss: str 
     _warn_of_years(model, name, series)
     loss = LOSSES[loss_name](values[rows], trials)
     labels = series.index[rows] if index.dtype.kind == "f" else index[rows]
-    return Target(name, observed, output, element, loss_name, loss, labels, [places[i] for i in rows], opens, closes)
+    return Target(name, observed, (output, element), loss_name, loss, labels, [places[i] for i in rows], opens, closes)
 
 
 def _places(series: pd.Series) -> list[str]:
@@ -179,12 +180,7 @@ def _places(series: pd.Series) -> list[str]:
     ]
 
 
-def _still_percentages(series: pd.Series) -> bool:
-    as_read = {value for _, value in series.attrs.get("places", {}).values()}
-    return bool(series.attrs.get("percent")) and set(series.dropna()) <= as_read
-
-
-def _per_row(given: Any, series: pd.Series, name: str) -> np.ndarray:
+def _per_row(given: object, series: pd.Series, name: str) -> np.ndarray:
     if isinstance(given, pd.Series):
         if given.index.has_duplicates:
             raise InputError(f"{name} has the time {given.index[given.index.duplicated()][0]} twice; keep one")

@@ -3,7 +3,6 @@
 import functools
 import numbers
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,21 +14,14 @@ from hivjax.engine.evaluate import BatchFunction
 from hivjax.engine.options import Options
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, whole_number
-from hivjax.model.inputs import (
-    Inputs,
-    as_mapping,
-    bind_with_elements,
-    canonical_key,
-    check_lengths,
-    check_range,
-    range_of,
-)
+from hivjax.model.inputs import Inputs, bind_with_elements, canonical_key, check_lengths, check_range, range_of
 from hivjax.model.model import Model, cached
 from hivjax.model.values import START_TIME, real_array
 from hivjax.sampling.distributions import as_distribution, distribution
 from hivjax.sampling.domain import Domain
 from hivjax.sampling.hypercube import latin_hypercube
-from hivjax.sampling.space import Space, schedule_dates
+from hivjax.sampling.marginal import Distribution
+from hivjax.sampling.space import Ranges, Space, schedule_dates
 
 SCALE, NOISE = "scale.", "noise."  # before the name of a series
 MAX_UNKNOWNS = 100
@@ -43,11 +35,11 @@ _ON_BOUND = 1e-6
 class Unknowns:
     """The space's parameters, and then the scale factors that are fitted. Arrays of them are [point, unknown]."""
 
-    def __init__(self, model: Model, space: Any, parameters: Any, targets: list[Target]) -> None:
+    def __init__(self, model: Model, space: Ranges, parameters: Mapping[str, object], targets: list[Target]) -> None:
         self.model, self.domain = model, Domain(space, model, parameters)
         self.keys = tuple(self.domain.names)
-        self.scale_priors = fitted_priors(SCALE, {target.name: target.observed.scale for target in targets})
-        self.priors = dict(zip(self.keys, self.domain.space.values(), strict=True)) | self.scale_priors
+        scale_priors = fitted_priors(SCALE, {target.name: target.observed.scale for target in targets})
+        self.priors = dict(zip(self.keys, self.domain.space.values(), strict=True)) | scale_priors
         self.names = tuple(self.priors)
         if len(self.names) > MAX_UNKNOWNS:
             raise InputError(f"there are {len(self.names)} unknowns and the limit is {MAX_UNKNOWNS}; fix some of them")
@@ -90,23 +82,20 @@ class Unknowns:
         sides = np.select([point < _ON_BOUND, point > 1 - _ON_BOUND], ["lower", "upper"], "")
         return {name: str(side) for name, side in zip(self.names, sides, strict=True) if side}
 
-    def inputs(self, model: Model, fixed: dict[str, Any], values: np.ndarray) -> Inputs:
+    def inputs(self, model: Model, values: np.ndarray) -> Inputs:
         """Values inside the bounds need no further check."""
-        return Inputs(model, fixed, dict(zip(self.keys, np.ascontiguousarray(values.T), strict=False)))
+        return Inputs(model, self.domain.fixed, dict(zip(self.keys, np.ascontiguousarray(values.T), strict=False)))
 
-    def starts(self, starts: Any, seed: int, keeps_constraints: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The values to start from: a Latin hypercube on the search's own scales, or those that the caller gives."""
-        if hasattr(starts, "items"):
-            return self._given_starts(as_mapping(starts))
+    def drawn_starts(
+        self, starts: object, seed: int, keeps_constraints: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """The values to start from: a Latin hypercube on the search's own scales."""
         if (count := whole_number("starts", starts)) > MAX_STARTS:
             raise InputError(f"starts is {count:,} and the limit is {MAX_STARTS:,}; a few hundred usually suffice")
-        spread = {
-            name: distribution("log-uniform", low=low, high=high) if is_log and prior.family == "uniform" else prior
-            for (name, prior), is_log, low, high in zip(
-                self.priors.items(), self.is_log, self.low, self.high, strict=True
-            )
-        }
-        space = Space({f"x{i}": prior for i, prior in enumerate(spread.values())})
+        spread = list(self.priors.values())
+        for i in np.flatnonzero(self.is_log & [prior.family == "uniform" for prior in spread]):
+            spread[i] = distribution("log-uniform", low=self.low[i], high=self.high[i])
+        space = Space({f"x{i}": prior for i, prior in enumerate(spread)})
 
         def drawn(size: int) -> np.ndarray:
             columns = latin_hypercube(space, size, seed=seed).data_vars.values()
@@ -120,12 +109,12 @@ class Unknowns:
             values[broken[: len(spares)]] = spares
         return values
 
-    def margins(self, fixed: dict[str, Any], values: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    def margins(self, values: np.ndarray, options: Options) -> tuple[np.ndarray, np.ndarray]:
         """The constraints' margins as [point, margin], and their derivatives in the values."""
         slopes = np.zeros((len(values), 0, len(self.names)))
         if not self.constraints:
             return slopes[:, :, 0], slopes
-        arrays, shared = engine_inputs(self.inputs(self.model, fixed, values))
+        arrays, shared = engine_inputs(self.inputs(self.model, values))
         signature = ("margins", self.keys, frozenset(arrays), shared, tuple(self.constraints.values()))
         function = functools.partial(_margins, self.model, tuple(self.constraints.values()), self.keys)
         compiled = cached(
@@ -139,7 +128,7 @@ class Unknowns:
     def margin_labels(self) -> list[str]:
         """The constraint that each margin belongs to."""
 
-        def margins() -> list[Any]:
+        def margins() -> list[jax.Array]:
             p = self.domain.bind(dict(zip(self.keys, self.low, strict=False)))
             return [jnp.asarray(constraint(p)) for constraint in self.constraints.values()]
 
@@ -149,7 +138,7 @@ class Unknowns:
     def _warped(self, values: np.ndarray) -> np.ndarray:
         return np.log(values, out=np.array(values, float), where=self.is_log)
 
-    def _given_starts(self, given: dict[str, Any]) -> np.ndarray:
+    def given_starts(self, given: Mapping[str, object]) -> np.ndarray:
         columns = {
             name if name in self.names else canonical_key(self.model, name): np.ravel(real_array(value, repr(name)))
             for name, value in given.items()
@@ -162,7 +151,7 @@ class Unknowns:
         return np.stack([columns[name] for name in self.names], axis=1)
 
 
-def fitted_priors(prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
+def fitted_priors(prefix: str, given: Mapping[str, object]) -> dict[str, Distribution]:
     """The distributions of those scale factors or noise parameters that are given as ranges."""
     priors = {}
     for name, item in given.items():
@@ -177,7 +166,7 @@ def fitted_priors(prefix: str, given: Mapping[str, Any]) -> dict[str, Any]:
     return priors
 
 
-def search_range(name: str, prior: Any) -> tuple[float, float]:
+def search_range(name: str, prior: Distribution) -> tuple[float, float]:
     if prior.discrete:
         raise InputError(f"{name!r} has a discrete distribution, which has no gradient; give a continuous one")
     low, high = prior.support()
@@ -188,7 +177,9 @@ def search_range(name: str, prior: Any) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _margins(model: Model, constraints: tuple[Any, ...], keys: tuple[str, ...], inputs: dict[str, Any]) -> Any:
+def _margins(
+    model: Model, constraints: tuple[Callable, ...], keys: tuple[str, ...], inputs: dict
+) -> dict[str, jax.Array]:
     def margins(values: jax.Array) -> jax.Array:
         p = bind_with_elements(model, inputs | dict(zip(keys, values, strict=True)))
         found = [jnp.ravel(jnp.asarray(constraint(p))) for constraint in constraints]

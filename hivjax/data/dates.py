@@ -5,14 +5,13 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 from hivjax.data.numerals import LONGEST_CELL, without_footnote
 
 ORDERS = ("dmy", "mdy", "ymd")
 EARLIEST_YEAR, LATEST_YEAR = 1800, 2200
 
-# English, French, Spanish, Portuguese, German and Indonesian, without accents. Any unambiguous abbreviation serves.
+# English, French, Spanish, Portuguese, German and Indonesian, without accents. object unambiguous abbreviation serves.
 _MONTHS = (
     "january janvier enero janeiro januar januari",
     "february fevrier febrero fevereiro februar februari",
@@ -35,14 +34,14 @@ _FILLER = re.compile(
 _PERIOD = re.compile(r"(?P<year>\d{4})[- ]?(?P<kind>[qwm])(?P<number>\d\d?)|(?P<kind2>[qw])(\d\d?)[- /](\d{4})")
 
 
-def year_of(cell: Any) -> int | None:
+def year_of(cell: object) -> int | None:
     """The year that a cell such as 1990, "X1990" or "1990 [YR1990]" names."""
     if isinstance(cell, str) and len(cell) <= LONGEST_CELL and (match := _YEAR.fullmatch(without_footnote(cell))):
         cell = float(match[1])
     return int(cell) if isinstance(cell, float) and cell.is_integer() and EARLIEST_YEAR <= cell <= LATEST_YEAR else None
 
 
-def readings(cell: Any) -> dict[str, datetime.datetime]:
+def readings(cell: object) -> dict[str, datetime.datetime]:
     """A cell's date under each order of day, month and year that can explain it. Empty if it is no date."""
     if isinstance(cell, datetime.datetime):
         return dict.fromkeys(ORDERS, cell)

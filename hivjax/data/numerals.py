@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Iterable
-from typing import Any
 
 MISSING = frozenset(
     {"", "-", "--", "–", "—", ".", "..", "...", "…", ":", "?", "na", "n/a", "n.a.", "n.a", "#n/a", "nan", "null"}
@@ -28,11 +27,11 @@ def without_footnote(text: str) -> str:
     return _FOOTNOTE.sub("", text) if not re.search(r"10[⁻⁰¹²³⁴-⁹]", text) else text  # a power of ten is no footnote
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     return isinstance(cell, str) and cell.casefold() in MISSING
 
 
-def readings(cell: Any) -> dict[str, float]:
+def readings(cell: object) -> dict[str, float]:
     """A cell's value under each decimal mark that can explain it. Empty if it is no number."""
     if not isinstance(cell, str):
         return dict.fromkeys(_SPELLINGS, cell) if isinstance(cell, float) and math.isfinite(cell) else {}
@@ -47,17 +46,17 @@ def readings(cell: Any) -> dict[str, float]:
     return {mark: value for mark, value in found.items() if math.isfinite(value)}
 
 
-def censoring_limit(cell: Any) -> str | None:
+def censoring_limit(cell: object) -> str | None:
     """The "500" of "<500", or None if the cell is not censored."""
     match = _CENSORED.match(cell) if isinstance(cell, str) and len(cell) <= LONGEST_CELL else None
     limit = match and (match[1] or match[2])
     return limit if limit and readings(limit) else None
 
 
-def is_numeric(cell: Any) -> bool:
+def is_numeric(cell: object) -> bool:
     return bool(readings(cell) or censoring_limit(cell))
 
 
-def proven_marks(cells: Iterable[Any]) -> set[str]:
+def proven_marks(cells: Iterable[object]) -> set[str]:
     """The decimal marks of the cells that can be read in one way only."""
     return {mark for cell in cells if len(found := readings(cell)) == 1 for mark in found}

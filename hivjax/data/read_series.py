@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,9 @@ import pandas as pd
 from hivjax.data import dates, numerals
 from hivjax.data.sheet import Sheet, read_sheet
 from hivjax.data.tables import Entry, select, text_of
-from hivjax.errors import InputError, unknown_name
+from hivjax.errors import InputError, require_known
+
+Cells = Sequence[tuple[str, object]]  # each after its place
 
 _PERCENT = re.compile(r"(?<![\d ])\s*%|\D %|^%|\bper ?cent|\bpct\b", re.IGNORECASE)  # but not "95% interval"
 _SERIAL_DAYS = (20_000, 80_000)  # a spreadsheet's day numbers from 1954 to 2119
@@ -26,7 +27,7 @@ def read_series(
     *,
     time: str | None = None,
     value: str | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -55,8 +56,8 @@ def read_series(
         ("date_order", date_order, dates.ORDERS),
         ("censored", censored, ("drop", "limit")),
     ):
-        if given is not None and given not in known:
-            raise InputError(unknown_name(f"{name} option", given, known))
+        if given is not None:
+            require_known(f"{name} option", given, known)
     file = Path(path).expanduser()
     try:
         table = read_sheet(file, sheet, encoding)
@@ -66,7 +67,12 @@ def read_series(
             raise InputError(f"{chosen.value_name!r} holds no values")
         values = _numbers([(entry.place, entry.value) for entry in entries], decimal, table)
         index = _times(entries, chosen.time_name, date_order, lambda cells: _numbers(cells, decimal, table))
-        _check_distinct(entries, index)
+        if index.has_duplicates:
+            first, second = (entries[i] for i in np.flatnonzero(index == index[index.duplicated()][0])[:2])
+            raise InputError(
+                f"{first.place} and {second.place} have the same time, {text_of(second.time)}; "
+                "remove or merge one of them"
+            )
         percent = _all_percent(entries) or any(_PERCENT.search(label) for label in chosen.labels)
     except InputError as error:
         raise InputError(str(error) if str(file) in str(error) else f"{file}: {error}") from None
@@ -105,7 +111,7 @@ def _all_percent(entries: list[Entry]) -> bool:
     return True
 
 
-def _numbers(cells: Sequence[tuple[str, Any]], decimal: str | None, table: Sheet) -> np.ndarray:
+def _numbers(cells: Cells, decimal: str | None, table: Sheet) -> np.ndarray:
     found = [numerals.readings(cell) for _, cell in cells]
     marks = _agreed(cells, found, [decimal] if decimal else [".", ","], "number", "decimal")
     doubtful = [i for i, options in enumerate(found) if len({options[mark] for mark in marks}) > 1]
@@ -122,7 +128,7 @@ def _numbers(cells: Sequence[tuple[str, Any]], decimal: str | None, table: Sheet
     return np.array([options[marks[0]] for options in found])
 
 
-def _times(entries: list[Entry], name: str, order: str | None, numbers: Callable[[Any], np.ndarray]) -> pd.Index:
+def _times(entries: list[Entry], name: str, order: str | None, numbers: Callable[[Cells], np.ndarray]) -> pd.Index:
     cells = [(entry.place, entry.time) for entry in entries]
     if all(years := [dates.year_of(cell) for _, cell in cells]):
         return pd.Index(years)
@@ -144,7 +150,7 @@ def _times(entries: list[Entry], name: str, order: str | None, numbers: Callable
     return pd.Index(values.astype(int) if whole else values)
 
 
-def _dates(cells: list[tuple[str, Any]], found: list[dict[str, datetime.datetime]], order: str | None) -> pd.Index:
+def _dates(cells: Cells, found: list[dict[str, datetime.datetime]], order: str | None) -> pd.Index:
     spans = [re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", text_of(cell)) for _, cell in cells]
     if all(span and (int(span[1]) + 1) % 100 == int(span[2]) for span in spans):
         raise InputError(f"{cells[0][0]} has {cells[0][1]!r}, which seems to span two years; give one year or a date")
@@ -160,7 +166,11 @@ def _dates(cells: list[tuple[str, Any]], found: list[dict[str, datetime.datetime
 
 
 def _agreed(
-    cells: Sequence[tuple[str, Any]], found: Sequence[Mapping[str, Any]], ways: Sequence[str], kind: str, argument: str
+    cells: Cells,
+    found: Sequence[Mapping[str, object]],
+    ways: Sequence[str],
+    kind: str,
+    argument: str,
 ) -> list[str]:
     """Those of `ways` to read a cell that explain every cell."""
     left, reason = list(ways), f"{argument}={ways[0]!r}"
@@ -175,12 +185,3 @@ def _agreed(
         if len(fitting) < len(left):
             left, reason = fitting, f"{cell!r} in {place}"
     return left
-
-
-def _check_distinct(entries: list[Entry], index: pd.Index) -> None:
-    if index.has_duplicates:
-        first, second = np.flatnonzero(index == index[index.duplicated()][0])[:2]
-        raise InputError(
-            f"{entries[first].place} and {entries[second].place} have the same time, {text_of(entries[second].time)}; "
-            "remove or merge one of them"
-        )

@@ -24,9 +24,9 @@ _UNCALCULATED = re.compile(rb"(?:</f>|<f [^>]*/>)(?:<v ?/>|<v></v>)?</c>")
 
 class Row(NamedTuple):
     number: int  # as an editor or a spreadsheet shows it
-    cells: list[Any]  # trimmed text, floats and datetimes; the last is not empty
+    cells: list[object]  # trimmed text, floats and datetimes; the last is not empty
 
-    def at(self, column: int) -> Any:
+    def at(self, column: int) -> object:
         return self.cells[column] if column < len(self.cells) else ""
 
 
@@ -46,7 +46,7 @@ def read_sheet(path: Path, sheet: str | None, encoding: str | None) -> Sheet:
     return _text_sheet(decode(content, str(path), encoding))
 
 
-def is_datum(cell: Any) -> bool:
+def is_datum(cell: object) -> bool:
     return cell != "" and (numerals.is_numeric(cell) or bool(dates.readings(cell) or dates.year_of(cell)))
 
 
@@ -54,14 +54,7 @@ def tidy(text: str) -> str:
     return " ".join(text.translate(_INVISIBLE).split())
 
 
-def _check_size(size: int) -> None:
-    if size > MAX_BYTES:
-        raise InputError(
-            f"it unpacks to {size / 1e6:,.1f} MB, over the limit of {MAX_BYTES / 1e6:g} MB; save the table on its own"
-        )
-
-
-def _row(number: int, cells: list[Any]) -> Row:
+def _row(number: int, cells: list[object]) -> Row:
     while cells and cells[-1] == "":
         cells.pop()
     return Row(number, cells)
@@ -107,7 +100,11 @@ def _split(lines: list[str], separator: str, checked: bool = True) -> list[Row]:
 def _workbook_rows(content: bytes, name: str | None) -> list[Row]:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
-            _check_size(sum(item.file_size for item in archive.infolist()))
+            if (size := sum(item.file_size for item in archive.infolist())) > MAX_BYTES:
+                raise InputError(
+                    f"it unpacks to {size / 1e6:,.1f} MB, over the limit of {MAX_BYTES / 1e6:g} MB; "
+                    "save the table on its own"
+                )
             warnings.simplefilter("ignore")  # openpyxl remarks on styles, which do not matter here
             sheets = [item for item in archive.namelist() if "worksheets/" in item]
             uncalculated = any(_UNCALCULATED.search(archive.read(item)) for item in sheets)
@@ -152,7 +149,7 @@ def _sheet_rows(sheet: Any, formulas: Any) -> list[Row]:
     return rows
 
 
-def _shown(cell: Any) -> Any:
+def _shown(cell: Any) -> object:
     value = cell.value
     if value is None or isinstance(value, datetime.datetime):
         return value or ""

@@ -2,9 +2,9 @@
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hivjax.data import dates, numerals
 from hivjax.data.sheet import Row, is_datum, tidy
@@ -20,8 +20,8 @@ _LISTED = 6
 
 class Entry(NamedTuple):
     place: str  # for messages: "row 7"
-    time: Any
-    value: Any
+    time: object
+    value: object
 
 
 class Selection(NamedTuple):
@@ -46,7 +46,7 @@ class _SheetTable:
     def name(self, column: int) -> str:
         return " ".join(self.names(column)) or f"column {column + 1}"
 
-    def find(self, name: Any) -> int:
+    def find(self, name: object) -> int:
         columns = range(self.width)
         found = [i for i in columns if _folded(name) in map(_folded, (*self.names(i), self.name(i), f"column {i + 1}"))]
         if not found:
@@ -63,11 +63,11 @@ class _SheetTable:
         raise InputError(f"{problem} the {argument}s ({listed}); choose one with {argument}=")
 
 
-def text_of(cell: Any) -> str:
+def text_of(cell: object) -> str:
     return f"{cell:.15g}" if isinstance(cell, float) else str(cell).removesuffix(" 00:00:00")
 
 
-def select(rows: list[Row], time: Any, value: Any, where: Mapping[str, Any]) -> Selection:
+def select(rows: list[Row], time: object, value: object, where: Mapping[str, object]) -> Selection:
     """The cells of one series, from a table with its times down a column (long) or along a row (wide)."""
     first = next((i for i, row in enumerate(rows) if sum(map(is_datum, row.cells)) > 1), None)
     if first is None:
@@ -101,7 +101,7 @@ def _fits_under(header: list[Row], row: Row, times: list[int]) -> bool:
     return all(any(names.at(i) != "" for names in header) for i in times) and row.number > header[-1].number
 
 
-def _times_along(row: Row, time: Any) -> list[int]:
+def _times_along(row: Row, time: object) -> list[int]:
     """The columns that hold times, if this row looks like the header of a wide table."""
     data = [i for i, cell in enumerate(row.cells) if is_datum(cell)]
     label = row.at(data[0] - 1) if data[0] else ""
@@ -115,7 +115,7 @@ def _times_along(row: Row, time: Any) -> list[int]:
     return data if is_dated and (len(data) > 2 or (data[0] > 0 and len(row.cells) == data[-1] + 1)) else []
 
 
-def _wide(table: _SheetTable, times: list[int], value: Any, where: Mapping[str, Any]) -> Selection:
+def _wide(table: _SheetTable, times: list[int], value: object, where: Mapping[str, object]) -> Selection:
     header = table.header[0]
     others = [i for i in range(table.width) if i not in times]
     for i in others:
@@ -141,7 +141,7 @@ def _wide(table: _SheetTable, times: list[int], value: Any, where: Mapping[str, 
     return Selection(entries, label if _is_time_word(label) else unit, labels[0] if labels else "value", labels)
 
 
-def _long(table: _SheetTable, time: Any, value: Any, where: Mapping[str, Any]) -> Selection:
+def _long(table: _SheetTable, time: object, value: object, where: Mapping[str, object]) -> Selection:
     rows = _matching(table, where)
     taken = {table.find(name) for name in (*where, *([] if value is None else [value]))}
     sample = [row for row in rows if sum(map(is_datum, row.cells)) > 1][:1000] or rows
@@ -167,7 +167,7 @@ def _long(table: _SheetTable, time: Any, value: Any, where: Mapping[str, Any]) -
                     f"row {row.number} has the value {text_of(what)!r} but {when!r} under {table.name(at_time)!r}, "
                     "which is no date or number; mend or remove that row"
                 )
-        elif re.match(r"\d.*[,;\t]\s*\d+$", when):
+        elif re.match(r"\d.*[,;\t]\s*\d+$", str(when)):
             raise InputError(f"row {row.number} is not split into columns like the others; mend its separator")
         elif kept and when and not numerals.is_missing(what) and following and is_datum(following.at(at_time)):
             is_repeated_header = _folded(what) in map(_folded, table.names(at_value))
@@ -181,7 +181,7 @@ def _long(table: _SheetTable, time: Any, value: Any, where: Mapping[str, Any]) -
 
 
 def _time_columns(table: _SheetTable, rows: list[Row], columns: list[int]) -> list[int]:
-    def mostly(test: Any, i: int) -> bool:
+    def mostly(test: Callable[[object], object], i: int) -> bool:
         return 2 * sum(bool(test(row.at(i))) for row in rows) > len(rows)
 
     def is_ordered(i: int) -> bool:
@@ -203,7 +203,7 @@ def _counts_rows(table: _SheetTable, rows: list[Row], column: int) -> bool:
     return is_unnamed and any(counted == [str(i + start) for i in range(len(rows))] for start in (0, 1))
 
 
-def _matching(table: _SheetTable, where: Mapping[str, Any]) -> list[Row]:
+def _matching(table: _SheetTable, where: Mapping[str, object]) -> list[Row]:
     rows = table.rows
     for name, wanted in where.items():
         column, folded = table.find(name), _folded(wanted)
@@ -225,7 +225,7 @@ def _check_width(table: _SheetTable, row: Row) -> None:
 
 
 def _check_one_series(table: _SheetTable, rows: list[Row], at_time: int, others: list[int]) -> None:
-    seen: dict[Any, Row] = {}
+    seen: dict[object, Row] = {}
     for row in rows:
         if (earlier := seen.setdefault(row.at(at_time), row)) is not row:
             raise InputError(
@@ -241,11 +241,11 @@ def _how_to_pick(table: _SheetTable, rows: list[Row], columns: list[int]) -> str
     return "remove or merge the repeated rows"
 
 
-def _is_time_word(name: Any) -> bool:
+def _is_time_word(name: object) -> bool:
     return bool(_TIME_WORD.fullmatch(_folded(name).replace("_", " ")))
 
 
-def _folded(cell: Any) -> str:
+def _folded(cell: object) -> str:
     return tidy(text_of(cell)).casefold()
 
 

@@ -2,9 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
-from hivjax.errors import InputError, unknown_name
+from hivjax.errors import InputError, require_known, unknown_name
 from hivjax.model.model import Model
 from hivjax.models import alsharari_greenhalgh, david, greenhalgh_al_fwzan, kaplan, saha_roy, windarto_eridani
 from hivjax.models.definitions import Option
@@ -32,12 +31,12 @@ def names() -> list[str]:
 
 def options(name: str) -> dict[str, Option]:
     """A built-in's options by name, each with its `choices`, `default`, `description` and `takes_function`."""
-    return dict(_entry(name)[1])
+    return dict(_BUILT_IN[require_known("built-in model", name, _BUILT_IN)][1])
 
 
-def get(name: str, /, **options: Any) -> Model:
+def get(name: str, /, **options: object) -> Model:
     """A built-in model with these options. The same request gives the same `Model`, and so its compiled code."""
-    build, known = _entry(name)
+    build, known = _BUILT_IN[require_known("built-in model", name, _BUILT_IN)]
     for key, value in options.items():
         if key not in known:
             if key in get(name).parameters:
@@ -57,12 +56,6 @@ def get(name: str, /, **options: Any) -> Model:
     return _built_once(build, settings)
 
 
-def _entry(name: Any) -> tuple[Callable[..., Model], dict[str, Option]]:
-    if not isinstance(name, str) or name not in _BUILT_IN:
-        raise InputError(unknown_name("built-in model", name, _BUILT_IN))
-    return _BUILT_IN[name]
-
-
 @functools.lru_cache(maxsize=64)
-def _built_once(build: Callable[..., Model], settings: tuple[Any, ...]) -> Model:
+def _built_once(build: Callable[..., Model], settings: tuple[object, ...]) -> Model:
     return build(*settings)

@@ -1,7 +1,7 @@
 """Alsharari and Greenhalgh (2022): needle sharing that falls as awareness of prevalence grows."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from hivjax.errors import InputError
 from hivjax.model.checks import trace
 from hivjax.model.model import Model, Parameter
-from hivjax.model.types import Output, Rates
-from hivjax.model.values import Values
-from hivjax.models.definitions import Option, non_negative, share
+from hivjax.model.types import Number, Output, Rates, Values
+from hivjax.models.definitions import Option, non_negative, share, units_of_shares
 
-Response = Callable[[Any, Values], Any]
+Response = Callable[[Number, Values], Number]
 
 OPTIONS = dict(
     cleans=Option(("before", "after"), "Whether people clean a needle before or after they use it"),
@@ -28,10 +27,10 @@ OPTIONS = dict(
 class Composite(NamedTuple):
     """The paper's σ, τ, ρ and ν."""
 
-    contamination: Any
-    turnover: Any
-    clearance: Any
-    transmission: Any
+    contamination: Number
+    turnover: Number
+    clearance: Number
+    transmission: Number
 
 
 def composite_rates(p: Values, cleans: str) -> Composite:
@@ -47,13 +46,13 @@ def composite_rates(p: Values, cleans: str) -> Composite:
     return Composite(use * uncleaned * contaminates, turnover, clearance, transmission)
 
 
-def awareness(cleans: str, response: Any) -> Model:
+def awareness(cleans: str, response: str | Callable[[Number], Number]) -> Model:
     factor, own_parameters = _response(response)
 
-    def incidence(t: Any, y: Values, p: Values) -> Any:
+    def incidence(t: Number, y: Values, p: Values) -> Number:
         return factor(y.infected, p) * (1 - y.infected) * composite_rates(p, cleans).transmission * y.needles
 
-    def rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
+    def rates(t: Number, y: Values, p: Values) -> dict[str, Number]:
         contamination, turnover, clearance, _ = composite_rates(p, cleans)
         change = y.infected * (contamination - turnover * y.needles) - (1 - y.infected) * clearance * y.needles
         return dict(infected=incidence(t, y, p) - p.exit_rate * y.infected, needles=factor(y.infected, p) * change)
@@ -62,15 +61,15 @@ def awareness(cleans: str, response: Any) -> Model:
     return _model("awareness", description, rates, incidence, dict(infected=1.0, needles=0.0), own_parameters)
 
 
-def awareness_reduced(cleans: str, response: Any) -> Model:
+def awareness_reduced(cleans: str, response: str | Callable[[Number], Number]) -> Model:
     factor, own_parameters = _response(response)
 
-    def incidence(t: Any, y: Values, p: Values) -> Any:
+    def incidence(t: Number, y: Values, p: Values) -> Number:
         contamination, turnover, clearance, transmission = composite_rates(p, cleans)
         needles = contamination * y.infected / (turnover * y.infected + clearance * (1 - y.infected))
         return factor(y.infected, p) * (1 - y.infected) * transmission * needles
 
-    def rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
+    def rates(t: Number, y: Values, p: Values) -> dict[str, Number]:
         return dict(infected=incidence(t, y, p) - p.exit_rate * y.infected)
 
     description = "The awareness model with the needles always at their steady state."
@@ -92,14 +91,14 @@ PARAMETERS = dict(
 )
 
 
-def _response(response: Any) -> tuple[Response, dict[str, Parameter]]:
+def _response(response: str | Callable[[Number], Number]) -> tuple[Response, dict[str, Parameter]]:
     """φ as a function of prevalence and `p`, and its own parameters."""
     if response == "saturating":
         return lambda prevalence, p: 1 - p.response_max * prevalence / (p.response_half + prevalence), dict(
             response_max=share(0.9, "a", "The largest share of sharing that awareness can prevent"),
             response_half=non_negative(1.0, "b", "", "Prevalence at which awareness has half its largest effect"),
         )
-    if response == "exponential":
+    if isinstance(response, str):  # "exponential"
         return lambda prevalence, p: jnp.exp(-p.response_strength * prevalence), dict(
             response_strength=non_negative(10.0, "m", "", "Fall in the logarithm of sharing per unit of prevalence")
         )
@@ -120,7 +119,6 @@ def _model(
     initial: dict[str, float],
     own_parameters: dict[str, Parameter],
 ) -> Model:
-    shares = dict(infected="share of people", needles="share of needles")
     return Model(
         rates,
         initial=initial,
@@ -134,8 +132,7 @@ def _model(
         new_infections=lambda t, y, p: dict(infected=incidence(t, y, p)),
         outputs=dict(prevalence=lambda t, y, p: y.infected, incidence=incidence),
         time_unit="day",
-        units={state: shares[state] for state in initial}
-        | dict(prevalence="share of people", incidence="share of people per day"),
+        units=units_of_shares(initial, "day"),
         name=name,
         description=description,
         source=(

@@ -1,21 +1,19 @@
 """David (2013): HIV in people who use drugs and in people who do not. The groups do not infect each other."""
 
-from typing import Any
-
 from hivjax.model.model import Model
-from hivjax.model.values import Values
+from hivjax.model.types import Number, Values
 from hivjax.models.definitions import non_negative, share
 
 INFECTED = ("infected", "infected_users", "aids", "aids_users")
 
 
-def new_infections(t: Any, y: Values, p: Values) -> dict[str, Any]:
+def new_infections(t: Number, y: Values, p: Values) -> dict[str, Number]:
     force = p.transmission * (y.infected + p.infectivity_aids * y.aids)
     force_users = p.transmission * (p.infectivity_users * y.infected_users + p.infectivity_aids_users * y.aids_users)
     return dict(infected=force * y.susceptible, infected_users=force_users * y.susceptible_users)
 
 
-def rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
+def rates(t: Number, y: Values, p: Values) -> dict[str, Number]:
     new = new_infections(t, y, p)
     exit_users, exit_aids = p.mortality + p.mortality_drugs, p.mortality + p.mortality_aids
     return dict(
@@ -30,7 +28,7 @@ def rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
     )
 
 
-def initial(p: Values) -> dict[str, Any]:
+def initial(p: Values) -> dict[str, Number]:
     return dict(
         susceptible=p.recruitment * p.non_user_share / p.mortality,
         susceptible_users=p.recruitment * (1 - p.non_user_share) / (p.mortality + p.mortality_drugs),
@@ -41,7 +39,7 @@ def initial(p: Values) -> dict[str, Any]:
     )
 
 
-def prevalence(t: Any, y: Values, p: Values) -> Any:
+def prevalence(t: Number, y: Values, p: Values) -> Number:
     infected = sum(y[name] for name in INFECTED)
     return infected / (y.susceptible + y.susceptible_users + infected)
 

@@ -1,6 +1,7 @@
 """The kinds of parameter and option that the built-in models are made of."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from hivjax.display import card
@@ -31,3 +32,9 @@ def non_negative(value: float, symbol: str, unit: str, description: str) -> Para
 def share(value: float, symbol: str, description: str) -> Parameter:
     """A probability or a proportion."""
     return Parameter(value, symbol, "", (0.0, 1.0), description)
+
+
+def units_of_shares(states: Iterable[str], time_unit: str) -> dict[str, str]:
+    """For a model whose states are shares of people or of needles."""
+    units = {state: "share of needles" if state.startswith("needles") else "share of people" for state in states}
+    return units | dict(prevalence="share of people", incidence=f"share of people per {time_unit}")

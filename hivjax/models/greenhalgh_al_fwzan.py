@@ -1,24 +1,21 @@
 """Greenhalgh and Al-Fwzan (2009): three stages of infection, and needles that lose their infectivity."""
 
-from typing import Any
-
 from hivjax.model.model import Model, Parameter
-from hivjax.model.types import Output, Rates
-from hivjax.model.values import Values
-from hivjax.models.definitions import non_negative, share
+from hivjax.model.types import Number, Output, Rates, Values
+from hivjax.models.definitions import non_negative, share, units_of_shares
 
 STAGES = ("acute", "asymptomatic", "pre_aids")
 
 
-def prevalence(t: Any, y: Values, p: Values) -> Any:
+def prevalence(t: Number, y: Values, p: Values) -> Number:
     return y.acute + y.asymptomatic + y.pre_aids
 
 
-def incidence(t: Any, y: Values, p: Values) -> Any:
+def incidence(t: Number, y: Values, p: Values) -> Number:
     return _infections(y, p, {stage: y[f"needles_{stage}"] for stage in STAGES})
 
 
-def rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
+def rates(t: Number, y: Values, p: Values) -> dict[str, Number]:
     """System 1."""
     use = p.sharing_rate * p.gallery_ratio
     needles = {
@@ -27,17 +24,17 @@ def rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
     return _people(y, p, incidence(t, y, p)) | needles
 
 
-def reduced_incidence(t: Any, y: Values, p: Values) -> Any:
+def reduced_incidence(t: Number, y: Values, p: Values) -> Number:
     use = p.sharing_rate * p.gallery_ratio
     return _infections(y, p, {stage: y[stage] * (use / (use + _removal(p, stage))) for stage in STAGES})
 
 
-def reduced_rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
+def reduced_rates(t: Number, y: Values, p: Values) -> dict[str, Number]:
     """The approximation of section 4, in which the needles are always at their steady state."""
     return _people(y, p, reduced_incidence(t, y, p))
 
 
-def variable_rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
+def variable_rates(t: Number, y: Values, p: Values) -> dict[str, Number]:
     """System 3. A growing population dilutes every share."""
     recruits = p.recruitment * y.population ** (p.recruitment_exponent - 1)
     growth = recruits - p.exit_rate - p.progression_pre_aids * y.pre_aids
@@ -45,12 +42,12 @@ def variable_rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
     return shares | dict(population=growth * y.population)
 
 
-def _infections(y: Values, p: Values, needles: dict[str, Any]) -> Any:
+def _infections(y: Values, p: Values, needles: dict[str, Number]) -> Number:
     risk = sum(p[f"infectivity_{stage}"] * needles[stage] for stage in STAGES)
     return (1 - y.acute - y.asymptomatic - y.pre_aids) * (p.sharing_rate * (1 - p.cleaning)) * risk
 
 
-def _people(y: Values, p: Values, infections: Any) -> dict[str, Any]:
+def _people(y: Values, p: Values, infections: Number) -> dict[str, Number]:
     return dict(
         acute=infections - (p.exit_rate + p.progression_acute) * y.acute,
         asymptomatic=p.progression_acute * y.acute - (p.exit_rate + p.progression_asymptomatic) * y.asymptomatic,
@@ -58,7 +55,7 @@ def _people(y: Values, p: Values, infections: Any) -> dict[str, Any]:
     )
 
 
-def _removal(p: Values, stage: str) -> Any:
+def _removal(p: Values, stage: str) -> Number:
     return p.needle_exchange + p[f"decay_{stage}"]
 
 
@@ -120,8 +117,7 @@ def _model(name: str, description: str, rates: Rates, incidence: Output, initial
         new_infections=lambda t, y, p: dict(acute=incidence(t, y, p)),
         outputs=dict(prevalence=prevalence, incidence=incidence),
         time_unit="year",
-        units={state: "share of people" if state in PEOPLE else "share of needles" for state in initial}
-        | dict(prevalence="share of people", incidence="share of people per year"),
+        units=units_of_shares(initial, "year"),
         name=name,
         description=description,
         source=(

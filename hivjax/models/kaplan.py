@@ -1,17 +1,15 @@
 """Kaplan (1989): people who inject drugs, and the needles that they share."""
 
-from typing import Any
-
 from hivjax.model.model import Model
-from hivjax.model.values import Values
-from hivjax.models.definitions import non_negative, share
+from hivjax.model.types import Number, Values
+from hivjax.models.definitions import non_negative, share, units_of_shares
 
 
-def incidence(t: Any, y: Values, p: Values) -> Any:
+def incidence(t: Number, y: Values, p: Values) -> Number:
     return (1 - y.infected) * p.sharing_rate * p.infectivity * y.needles
 
 
-def rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
+def rates(t: Number, y: Values, p: Values) -> dict[str, Number]:
     use = p.sharing_rate * p.gallery_ratio
     return dict(
         infected=incidence(t, y, p) - p.exit_rate * y.infected,
@@ -34,12 +32,7 @@ def kaplan() -> Model:
         new_infections=lambda t, y, p: dict(infected=incidence(t, y, p)),
         outputs=dict(prevalence=lambda t, y, p: y.infected, incidence=incidence),
         time_unit="day",
-        units=dict(
-            infected="share of people",
-            needles="share of needles",
-            prevalence="share of people",
-            incidence="share of people per day",
-        ),
+        units=units_of_shares(["infected", "needles"], "day"),
         name="kaplan",
         description="Needle sharing among people who inject drugs, with one stage of infection.",
         source=(

@@ -1,21 +1,18 @@
 """Saha and Roy (2017): treatment, without and with a media campaign."""
 
-from typing import Any
-
 from hivjax.model.model import Model, Parameter
-from hivjax.model.types import Rates
-from hivjax.model.values import Values
+from hivjax.model.types import Number, Rates, Values
 from hivjax.models.definitions import non_negative, share
 
 
-def incidence(t: Any, y: Values, p: Values) -> Any:
+def incidence(t: Number, y: Values, p: Values) -> Number:
     infectious = y.infected + p.infectivity_treated * y.treated + p.infectivity_treated_aids * y.treated_aids
     if "infected_aware" in y:
         infectious += p.infectivity_aware * y.infected_aware
     return p.transmission * infectious * y.susceptible / sum(y[name] for name in INITIAL if name in y)
 
 
-def treatment_rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
+def treatment_rates(t: Number, y: Values, p: Values) -> dict[str, Number]:
     """System 5."""
     new, starting = incidence(t, y, p), p.treatment_rate * y.infected
     return dict(
@@ -28,7 +25,7 @@ def treatment_rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
     )
 
 
-def awareness_rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
+def awareness_rates(t: Number, y: Values, p: Values) -> dict[str, Number]:
     """System 2: system 5, and the net flow out of each of its states into an aware one."""
     aware = dict(
         susceptible=p.awareness_susceptible * y.susceptible - p.forgetting_susceptible * y.susceptible_aware,
@@ -45,7 +42,7 @@ def awareness_rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
     )
 
 
-def prevalence(t: Any, y: Values, p: Values) -> Any:
+def prevalence(t: Number, y: Values, p: Values) -> Number:
     return sum(y[name] for name in INFECTED if name in y) / sum(y[name] for name in INITIAL if name in y)
 
 

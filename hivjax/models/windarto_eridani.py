@@ -1,17 +1,15 @@
 """Greenhalgh and Hay's (1997) needle-sharing model, as Windarto and Eridani (2020) fit it to East Java."""
 
-from typing import Any
-
 from hivjax.model.model import Model
-from hivjax.model.values import Values
-from hivjax.models.definitions import non_negative
+from hivjax.model.types import Number, Values
+from hivjax.models.definitions import non_negative, units_of_shares
 
 
-def incidence(t: Any, y: Values, p: Values) -> Any:
+def incidence(t: Number, y: Values, p: Values) -> Number:
     return p.transmission * y.needles * (1 - y.infected)
 
 
-def rates(t: Any, y: Values, p: Values) -> dict[str, Any]:
+def rates(t: Number, y: Values, p: Values) -> dict[str, Number]:
     return dict(
         infected=incidence(t, y, p) - p.exit_rate * y.infected,
         needles=(p.contamination - p.turnover * y.needles) * y.infected - p.clearance * y.needles * (1 - y.infected),
@@ -34,12 +32,7 @@ def greenhalgh_hay() -> Model:
         new_infections=lambda t, y, p: dict(infected=incidence(t, y, p)),
         outputs=dict(prevalence=lambda t, y, p: y.infected, incidence=incidence),
         time_unit="year",
-        units=dict(
-            infected="share of people",
-            needles="share of needles",
-            prevalence="share of people",
-            incidence="share of people per year",
-        ),
+        units=units_of_shares(["infected", "needles"], "year"),
         name="greenhalgh_hay",
         description="Needle sharing in five composite rates, with values fitted to cases in East Java.",
         source=(

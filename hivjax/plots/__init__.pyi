@@ -13,13 +13,13 @@ from .reproduction import threshold as threshold
 from .runs import bands as bands
 from .runs import failures as failures
 from .runs import histogram as histogram
+from .runs import scatter as scatter
 from .runs import trajectories as trajectories
 from .sensitivity import index_bars as index_bars
 from .sensitivity import indices_against_n as indices_against_n
 from .sensitivity import indices_over_time as indices_over_time
 from .sensitivity import interactions as interactions
 from .sensitivity import morris_plane as morris_plane
-from .sensitivity import scatter as scatter
 from .sensitivity import tornado as tornado
 from .stability import bifurcation as bifurcation
 from .stability import convergence as convergence

@@ -11,23 +11,22 @@ from matplotlib.axes import Axes
 from hivjax.calibration.fit import Fit
 from hivjax.calibration.uncertainty.bands import pooled
 from hivjax.calibration.uncertainty.profile_likelihood import Profile
-from hivjax.errors import InputError, unknown_name
+from hivjax.errors import InputError, require_known
 from hivjax.plots import style
-from hivjax.plots.style import Figure
 
 MOST_PAIRED = 6
 _MOST_POINTS = 2000
 _RESIDUAL_UNITS = dict(sse="data − fit", mape="% of the data")
 
 
-def fitted(fit: Fit, posterior: Any = None, *, confidence: float = 0.95) -> Figure:
+def fitted(fit: Fit, posterior: object = None, *, confidence: float = 0.95) -> style.Figure:
     """Each series with the best fit and, under a likelihood, the band in which new data would fall.
 
     With `posterior` that band includes the parameters' uncertainty, and the credible band of the fit lies inside it.
     """
     table = _checked(fit).compare(posterior, confidence=confidence)
     drawing, panels = style.panels(len(fit._losses), columns=1)
-    share, handles = f"{100 * confidence:g}%", dict[Any, Any]()
+    share, handles = f"{100 * confidence:g}%", dict[object, object]()
     for axes, (name, rows) in zip(panels, table.groupby("series", sort=False), strict=True):
         when = _time_axis(axes, fit, rows)
         for prefix, alpha, label in (("", 0.15, f"{share} of new data"), ("fitted_", 0.3, f"{share} credible band")):
@@ -42,7 +41,7 @@ def fitted(fit: Fit, posterior: Any = None, *, confidence: float = 0.95) -> Figu
     return drawing
 
 
-def residuals(fit: Fit) -> Figure:
+def residuals(fit: Fit) -> style.Figure:
     """Data less fit over time; under a likelihood, in standard deviations."""
     table = _checked(fit).compare()
     drawing, panels = style.panels(len(fit._losses), columns=1, height=2.4)
@@ -55,7 +54,7 @@ def residuals(fit: Fit) -> Figure:
     return drawing
 
 
-def starts(fit: Fit) -> Figure:
+def starts(fit: Fit) -> style.Figure:
     """The final loss of each start, sorted. A flat step is an optimum that several starts found."""
     loss = _checked(fit).starts.loss.dropna("start").values
     drawing, axes = style.figure(2.8)
@@ -77,9 +76,9 @@ def starts(fit: Fit) -> Figure:
     return drawing
 
 
-def profiles(results: Profile | Sequence[Profile]) -> Figure:
+def profiles(results: Profile | Sequence[Profile]) -> style.Figure:
     """The loss curve of each profile around its plausible range. Crosses on the top edge mark failed points."""
-    listed: list[Any] = list(results) if isinstance(results, list | tuple) else [results]
+    listed: list = list(results) if isinstance(results, list | tuple) else [results]
     if not listed or not all(isinstance(item, Profile) for item in listed):
         raise InputError("expected what fit.profile(name) returns, or a list of those")
     drawing, panels = style.panels(len(listed), sharey=True)
@@ -90,15 +89,14 @@ def profiles(results: Profile | Sequence[Profile]) -> Figure:
     return drawing
 
 
-def pairs(posterior: Any, names: Sequence[str] | None = None) -> Figure:
+def pairs(posterior: Any, names: Sequence[str] | None = None) -> style.Figure:
     """Posterior draws of each pair of `names`, by default the first six, with a histogram of each on the diagonal."""
     known = list(getattr(getattr(posterior, "posterior", None), "data_vars", ()))
     if not known:
         raise InputError("expected what fit.posterior() returns")
     names = known[:MOST_PAIRED] if names is None else [names] if isinstance(names, str) else list(names)
     for name in names:
-        if name not in known:
-            raise InputError(unknown_name("parameter", name, known, "the posterior"))
+        require_known("parameter", name, known, "the posterior")
     if not 0 < (count := len(names)) <= MOST_PAIRED:
         raise InputError(f"a figure of pairs shows 1 to {MOST_PAIRED} parameters, not {count}; choose some with names=")
     drawn = pooled(posterior, names, _MOST_POINTS)
@@ -126,7 +124,7 @@ def pairs(posterior: Any, names: Sequence[str] | None = None) -> Figure:
     return drawing
 
 
-def _checked(fit: Any) -> Fit:
+def _checked(fit: object) -> Fit:
     if not isinstance(fit, Fit):
         raise InputError(f"expected what hj.calibrate returns, not {type(fit).__name__}")
     return fit

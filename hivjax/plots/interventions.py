@@ -1,17 +1,15 @@
 """Figures of interventions: schedules, scenarios, infections averted, and cost against effect."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
-from hivjax.errors import InputError, unknown_name
+from hivjax.errors import InputError, require_known
 from hivjax.model.elements import value_of
 from hivjax.model.inputs import bind, read_inputs
 from hivjax.model.model import Model
 from hivjax.model.time_varying import in_force
+from hivjax.model.types import GivenParameters, GivenTimes
 from hivjax.model.values import split_element
 from hivjax.plots import style
 from hivjax.plots.runs import MAX_PANELS, draw_bands
@@ -21,17 +19,17 @@ from hivjax.runs.result_elements import elements
 _BAND = ["low", "estimate", "high"]
 
 
-def schedules(model: Model, times: Any, parameters: Any = None) -> Figure:
+def schedules(model: Model, times: GivenTimes, parameters: GivenParameters = None) -> style.Figure:
     """Each scheduled parameter of a model from the first of `times` to the last."""
     inputs, times = read_inputs(model, parameters), read_times(times)
-    if not (plans := model.schedules) or inputs.size:
+    if not (scheduled := model.schedules) or inputs.size:
         raise InputError("expected a model from hj.schedule, and one value for each of parameters")
     p = bind(model, inputs.fixed)
-    dates = np.concatenate([plan.dates(p) for plan in plans])
+    dates = np.concatenate([item.dates(p) for item in scheduled])
     grid = np.concatenate([np.linspace(times[0], times[-1], 200), dates, dates - 1e-9 * np.ptp(times)])
     grid = np.unique(grid[(grid >= times[0]) & (grid <= times[-1])])
-    keys = list(dict.fromkeys(plan.key for plan in plans))[:MAX_PANELS]
-    paths = jax.jit(jax.vmap(lambda t: [value_of(model, in_force(plans, t, p), key) for key in keys]))(grid)
+    keys = list(dict.fromkeys(item.key for item in scheduled))[:MAX_PANELS]
+    paths = jax.jit(jax.vmap(lambda t: [value_of(model, in_force(scheduled, t, p), key) for key in keys]))(grid)
     figure, panels = style.panels(len(keys), sharex=True)
     for axes, key, path in zip(panels, keys, paths, strict=True):
         axes.plot(grid, np.reshape(path, (len(grid), -1)), linewidth=1.8)
@@ -41,11 +39,10 @@ def schedules(model: Model, times: Any, parameters: Any = None) -> Figure:
     return figure
 
 
-def scenarios(result: xr.Dataset, output: str = "infections") -> Figure:
+def scenarios(result: xr.Dataset, output: str = "infections") -> style.Figure:
     """A variable of `compare_scenarios` over time: each scenario's median, between the dotted ends of its interval."""
     timed = [str(name) for name in _comparison(result).data_vars if "time" in result[name].dims]
-    if output not in timed:
-        raise InputError(unknown_name("variable over time", output, timed, "the comparison"))
+    require_known("variable over time", output, timed, "the comparison")
     series = list(elements(result[output], "scenario", "statistic", "time"))[:MAX_PANELS]
     figure, panels = style.panels(len(series), sharex=True)
     for axes, (label, values) in zip(panels, series, strict=True):
@@ -61,7 +58,7 @@ def scenarios(result: xr.Dataset, output: str = "infections") -> Figure:
     return figure
 
 
-def averted(result: xr.Dataset) -> Figure:
+def averted(result: xr.Dataset) -> style.Figure:
     """The share of the baseline's infections that each scenario averts by the horizon, with its interval."""
     shares = _comparison(result)["averted_share"].isel(time=-1, scenario=slice(1, None))
     low, middle, high = 100 * shares.sel(statistic=_BAND).transpose("statistic", "scenario").values
@@ -74,7 +71,7 @@ def averted(result: xr.Dataset) -> Figure:
     return figure
 
 
-def frontier(result: xr.Dataset, *, chosen: float | None = None, cost_unit: str | None = None) -> Figure:
+def frontier(result: xr.Dataset, *, chosen: float | None = None, cost_unit: str | None = None) -> style.Figure:
     """Cost against effect, from a mix's `frontier()`, and the levers that each cost buys. `chosen` marks one cost."""
     if not isinstance(result, xr.Dataset) or "mix" not in result or "budget" not in result.dims:
         raise InputError("expected the result of .frontier(), from cheapest_mix or best_mix")
@@ -100,7 +97,7 @@ def frontier(result: xr.Dataset, *, chosen: float | None = None, cost_unit: str 
     return figure
 
 
-def _comparison(result: Any) -> xr.Dataset:
+def _comparison(result: object) -> xr.Dataset:
     if not isinstance(result, xr.Dataset) or "averted" not in result or "scenario" not in result.dims:
         raise InputError("expected the result of compare_scenarios, or the .comparison of best_mix")
     return result

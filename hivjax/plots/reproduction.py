@@ -1,12 +1,10 @@
 """Figures of R0: along one parameter, over two, and the next-generation matrix."""
 
 import math
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import colors, ticker
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from hivjax.engine.options import Options
@@ -14,6 +12,7 @@ from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError
 from hivjax.model.inputs import Inputs, current_values, read_inputs
 from hivjax.model.model import Model
+from hivjax.model.types import GivenParameters
 from hivjax.plots import style
 from hivjax.plots.runs import draw_bands
 from hivjax.reproduction.thresholds import find_thresholds, r0_along, read_search
@@ -23,7 +22,9 @@ _MAX_SAMPLES = 1000
 _MAX_PRINTED, _MAX_LABELS = 8, 16
 
 
-def threshold(model: Model, name: str, parameters: Any = None, *, bounds: tuple[float, float] | None = None) -> Figure:
+def threshold(
+    model: Model, name: str, parameters: GivenParameters = None, *, bounds: tuple[float, float] | None = None
+) -> style.Figure:
     """R0 against one parameter, with the value at which it is 1. The arguments are those of `hj.threshold`.
 
     A batch is drawn as medians and central 95% intervals: of all its thresholds, and of R0 in up to 1,000 samples.
@@ -35,7 +36,7 @@ def threshold(model: Model, name: str, parameters: Any = None, *, bounds: tuple[
 
 def draw_threshold(
     inputs: Inputs, key: str, ends: tuple[float, float], roots: np.ndarray, options: Options, confidence: float = 0.95
-) -> Figure:
+) -> style.Figure:
     """The figure of `threshold`, from the `roots` that a search has found."""
     tail, own, roots = (1 - confidence) / 2, np.median(current_values(inputs, [key])), roots[~np.isnan(roots)]
     levels = [tail, 0.5, 1 - tail]
@@ -57,13 +58,8 @@ def draw_threshold(
         axes.plot(x, bands[1], **style.line(0), label="R0")
     style.reference(axes, y=1)
     if x[0] <= own <= x[-1]:
-        axes.axvline(
-            own,
-            color=style.GREY,
-            linewidth=1,
-            linestyle=":",
-            label="median value" if key in inputs.varied else "stated value",
-        )
+        label = "median value" if key in inputs.varied else "stated value"
+        style.reference(axes, x=own, color=style.GREY, linewidth=1, linestyle=":", label=label)
     if marks.size:
         found = f"threshold: {spread}" if inputs.size else f"R0 = 1 at {marks[1]:.4g}"
         axes.plot(marks[[0, 2]], [1, 1], color=style.VERMILION, linewidth=3, solid_capstyle="butt")
@@ -76,7 +72,7 @@ def draw_threshold(
     return figure
 
 
-def r0_grid(result: xr.Dataset) -> Figure:
+def r0_grid(result: xr.Dataset) -> style.Figure:
     """A result of `hj.r0_grid`, with the contour R0 = 1. The first parameter runs across."""
     values = _variable(result, "R0", "hj.r0_grid")
     if min(values.shape) < 2:
@@ -99,7 +95,7 @@ def r0_grid(result: xr.Dataset) -> Figure:
     return figure
 
 
-def next_generation(result: xr.Dataset) -> Figure:
+def next_generation(result: xr.Dataset) -> style.Figure:
     """The matrix in a result of `hj.next_generation` for one set of parameters."""
     matrix = _variable(result, "matrix", "hj.next_generation")
     labels, values = matrix["infectee"].values.tolist(), matrix.values
@@ -107,7 +103,7 @@ def next_generation(result: xr.Dataset) -> Figure:
     image = axes.imshow(values, cmap="Blues", vmin=0, vmax=values.max() or 1, aspect="auto")
     style.colour_bar(axes, image, "new infections per case")
     ticks = range(0, len(labels), math.ceil(len(labels) / _MAX_LABELS))
-    slanted: dict[str, Any] = dict(rotation=45, ha="right", rotation_mode="anchor") if len(labels) > 2 else {}
+    slanted: style.Look = dict(rotation=45, ha="right", rotation_mode="anchor") if len(labels) > 2 else {}
     axes.set_xticks(ticks, [labels[index] for index in ticks], **slanted)
     axes.set_yticks(ticks, [labels[index] for index in ticks])
     axes.set(xlabel="infector began as", ylabel="infectee begins as")
@@ -118,7 +114,7 @@ def next_generation(result: xr.Dataset) -> Figure:
     return figure
 
 
-def _variable(result: Any, name: str, source: str) -> xr.DataArray:
+def _variable(result: object, name: str, source: str) -> xr.DataArray:
     if not isinstance(result, xr.Dataset) or name not in result or result[name].ndim != 2:
         raise InputError(f"this figure needs a result of {source} for one set of parameters")
     return result[name]

@@ -1,28 +1,30 @@
-"""Figures of runs: trajectories, quantile bands, the distribution of R0, and where runs failed."""
+"""Figures of runs: trajectories, quantile bands, the distribution of R0, scatter plots, and where runs failed."""
 
+import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from hivjax.errors import InputError, unknown_name
+from hivjax.errors import InputError, require_known
 from hivjax.plots import style
 from hivjax.runs.result_elements import elements
+from hivjax.sensitivity.rank_sums import ranks
+from hivjax.sensitivity.ranking import at_time, when
+from hivjax.sweeps.sweep_reader import input_names, output_names, read_runs
 
 BAND_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 MAX_PANELS = 12
 MAX_LINES = 200
 MAX_POINTS = 2000
 
-_BINS = 48
+_BINS, _LETTERS_PER_INCH = 48, 12
 _FEWEST_LEVELS = 100  # for a histogram from a summary's quantiles
 
 
-def trajectories(runs: xr.Dataset, outputs: Sequence[str] | str | None = None) -> Figure:
+def trajectories(runs: xr.Dataset, outputs: Sequence[str] | str | None = None) -> style.Figure:
     """A result of `simulate` over time, one panel for each output (by default all, up to twelve).
 
     An array has a line for each element. Of a batch, the first 200 runs are drawn.
@@ -34,7 +36,7 @@ def trajectories(runs: xr.Dataset, outputs: Sequence[str] | str | None = None) -
     figure, panels = _time_panels(len(names), runs["time"])
     for axes, name in zip(panels, names, strict=True):
         values = runs[name].isel(sample=slice(MAX_LINES), missing_dims="ignore")
-        batch: dict[str, Any] = dict(linewidth=0.6, alpha=0.35) if "sample" in values.dims else {}
+        batch: style.Look = dict(linewidth=0.6, alpha=0.35) if "sample" in values.dims else {}
         series = list(elements(values, "sample", "time"))
         for index, (label, item) in enumerate(series):
             lines = axes.plot(runs["time"], item.transpose("time", ...).values, **style.line(index) | batch)
@@ -47,7 +49,7 @@ def trajectories(runs: xr.Dataset, outputs: Sequence[str] | str | None = None) -
     return figure
 
 
-def bands(runs: xr.Dataset, output: str | None = None) -> Figure:
+def bands(runs: xr.Dataset, output: str | None = None) -> style.Figure:
     """The median of an output over time, with the ranges that hold the central 50% and 95% of runs.
 
     `runs` comes from `sweep`, `simulate` or `summarise`. An array has a panel for each element, up to twelve.
@@ -67,7 +69,9 @@ def bands(runs: xr.Dataset, output: str | None = None) -> Figure:
     return figure
 
 
-def draw_bands(axes: Axes, times: Any, quantiles: Any, *, colour: str = style.BLUE, label: str | None = None) -> None:
+def draw_bands(
+    axes: Axes, times: np.ndarray, quantiles: np.ndarray, *, colour: str = style.BLUE, label: str | None = None
+) -> None:
     """A median line inside nested bands. `quantiles` is [3 or 5, time], lowest first."""
     middle = len(quantiles) // 2
     for index in range(middle):
@@ -81,7 +85,7 @@ def draw_bands(axes: Axes, times: Any, quantiles: Any, *, colour: str = style.BL
     axes.margins(x=0)
 
 
-def histogram(runs: xr.Dataset, output: str = "R0") -> Figure:
+def histogram(runs: xr.Dataset, output: str = "R0") -> style.Figure:
     """A histogram of an output that has one value in each run, without the most extreme 0.1% on either side.
 
     `runs` comes from `sweep` or `simulate`, or from `summarise` with at least 100 quantiles. R0 is coloured by its
@@ -117,7 +121,44 @@ def histogram(runs: xr.Dataset, output: str = "R0") -> Figure:
     return figure
 
 
-def failures(runs: xr.Dataset) -> Figure:
+def scatter(
+    runs: xr.Dataset, output: str | None = None, *, time: float | None = None, names: Sequence[str] | None = None
+) -> style.Figure:
+    """An output of a sweep against parameters (by default the six that shift it most), with its running median."""
+    if not isinstance(runs, xr.Dataset) or "sample" not in runs.dims:
+        raise InputError("scatter plots show runs, not indices; give the result of hj.sweep")
+    runs = read_runs(runs)
+    output, size = output_names(runs, output)[0], runs.sizes["sample"]
+    # Every tenth run, say, of a grid would show only some of its levels.
+    chosen = np.sort(np.random.default_rng(0).choice(size, min(size, MAX_POINTS), replace=False))
+    values = at_time(runs[output].isel(sample=chosen).compute(), time)
+    if values.ndim > 1:
+        raise InputError(f"{output!r} is an array; choose one element first, as in runs.isel({values.dims[-1]}=0)")
+    values = values[np.isfinite(values.values)]
+    known = input_names(values)
+    if not known or not values.size:
+        raise InputError(f"there is nothing to draw: no parameter varies, or no run has a value of {output!r}")
+    parts = min(max(values.size // 200, 5), values.size)
+    bins = {key: np.array_split(np.argsort(values[key].values), parts) for key in known}
+    if names is None:
+        rank = ranks(values.values[:, None])[0]
+        names = sorted(known, key=lambda key: -np.var([rank[rows].mean() for rows in bins[key]]))[:6]
+    names = [names] if isinstance(names, str) else list(names)
+    for name in names or [""]:
+        require_known("varied parameter", name, known)
+    drawing, panels = style.panels(len(names), height=2.0 if len(names) > 2 else 3.0, sharey=True)
+    for axes, name in zip(panels, names, strict=True):
+        x, y = values[name].values, values.values
+        axes.plot(x, y, ".", color=style.BLUE, markersize=3, alpha=0.3, markeredgewidth=0, rasterized=True)
+        axes.plot(*np.transpose([np.median([x[rows], y[rows]], axis=1) for rows in bins[name]]), color=style.VERMILION)
+        axes.set_xlabel(style.label_of(values[name]))
+    label = style.label(output + when(values), values.attrs.get("units"))
+    lines = textwrap.fill(label, int(_LETTERS_PER_INCH * drawing.get_figheight()))
+    drawing.supylabel(lines, fontsize=10.5, color=style.INK, multialignment="center")
+    return drawing
+
+
+def failures(runs: xr.Dataset) -> style.Figure:
     """Failed runs among the others, in the two varied parameters that best tell them apart."""
     batch = isinstance(runs, xr.Dataset) and "status" in runs
     varied = [name for name in runs.coords if name != "sample" and runs[name].dims == ("sample",)] if batch else []
@@ -126,7 +167,7 @@ def failures(runs: xr.Dataset) -> Figure:
     status = runs["status"].values
     failed = status > 0
 
-    def contrast(name: Any) -> float:
+    def contrast(name: object) -> float:
         values = runs[name].values
         quarters = np.searchsorted(np.quantile(values, [0.25, 0.5, 0.75]), values)
         return float(np.var(np.bincount(quarters, failed, 4) / np.maximum(np.bincount(quarters, minlength=4), 1)))
@@ -139,7 +180,7 @@ def failures(runs: xr.Dataset) -> Figure:
         (failed, style.VERMILION, "x", "failed"),
     ):
         rows = np.flatnonzero(rows)[:MAX_POINTS]
-        look: dict[str, Any] = dict(color=colour, marker=marker, label=label, linewidths=0.7, rasterized=True)
+        look: style.Look = dict(color=colour, marker=marker, label=label, linewidths=0.7, rasterized=True)
         axes.scatter(across.values[rows], up.values[rows], s=14, **look)
     axes.set(xlabel=style.label_of(across), ylabel=style.label_of(up))
     style.legend(axes)
@@ -165,16 +206,14 @@ def _outputs(runs: xr.Dataset) -> list[str]:
 
 
 def _chosen(wanted: Sequence[str] | str | None, known: list[str], kind: str) -> list[str]:
-    names = [wanted] if isinstance(wanted, str) else list(wanted or known)
-    for name in names:
-        if name not in known:
-            raise InputError(unknown_name(kind, name, known, "the result"))
+    listed = [wanted] if isinstance(wanted, str) else wanted or known
+    names = [require_known(kind, name, known, "the result") for name in listed]
     if not names:
         raise InputError(f"the result has no {kind}; ask for one in outputs=")
     return names
 
 
-def _quantiles(runs: xr.Dataset, name: str, levels: Any) -> xr.DataArray:
+def _quantiles(runs: xr.Dataset, name: str, levels: Sequence[float] | np.ndarray) -> xr.DataArray:
     if not _is_summary(runs):
         return runs[name].compute().quantile(levels, "sample", skipna=True)
     try:
@@ -195,7 +234,7 @@ def _name_panel(axes: Axes, values: xr.DataArray, panels: int) -> None:
         axes.set_ylim(bottom=0)
 
 
-def _time_panels(count: int, time: xr.DataArray) -> tuple[Figure, list[Axes]]:
+def _time_panels(count: int, time: xr.DataArray) -> tuple[style.Figure, list[Axes]]:
     """Many panels are smaller, so that twelve fit a page."""
     columns, height = (3, 1.8) if count > 6 else (2, None)
     figure, panels = style.panels(count, columns, height=height, sharex=True)

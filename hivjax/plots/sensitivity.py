@@ -4,9 +4,7 @@
 output first, as in `result.isel(age=0)`.
 """
 
-import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,33 +13,26 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.ticker import NullLocator
 
-from hivjax.errors import InputError, unknown_name, whole_number
+from hivjax.errors import InputError, require_known, whole_number
 from hivjax.plots import style
 from hivjax.plots.style import Figure
-from hivjax.sensitivity.rank_sums import ranks
-from hivjax.sensitivity.ranking import (
-    at_time,
-    clear_interactions,
-    interval_names,
-    method_of,
-    ranking,
-    statistics_of,
-    when,
-)
-from hivjax.sweeps.sweep_reader import input_names, output_names, read_runs
+from hivjax.sensitivity.ranking import clear_interactions, interval_names, method_of, ranking, statistics_of
 
 MOST_BARS, MOST_LINES, MOST_INTERACTIONS = 20, 6, 10
-_MOST_POINTS, _LETTERS_PER_INCH = 2000, 12
 _LABELS = dict(S1="first-order index", mu="μ", sigma="σ", nu="mean squared derivative", p_value="p-value")
 
 
-def tornado(result: xr.Dataset, output: str | None = None, *, time: Any = None, most: int = MOST_BARS) -> Figure:
+def tornado(
+    result: xr.Dataset, output: str | None = None, *, time: float | None = None, most: int = MOST_BARS
+) -> Figure:
     """Signed bars, largest first, of elasticities or PRCC. A batch of elasticities shows its median and central 95%."""
     _require(result, "a tornado", "elasticities", "prcc")
     return index_bars(result, output, time=time, most=most)
 
 
-def index_bars(result: xr.Dataset, output: str | None = None, *, time: Any = None, most: int = MOST_BARS) -> Figure:
+def index_bars(
+    result: xr.Dataset, output: str | None = None, *, time: float | None = None, most: int = MOST_BARS
+) -> Figure:
     """The `most` influential parameters by any method, as bars with intervals."""
     method, frame = method_of(result), _ranked(result, output, time)
     shown = frame.head(whole_number("most", most))
@@ -50,14 +41,14 @@ def index_bars(result: xr.Dataset, output: str | None = None, *, time: Any = Non
     rows, paired = np.arange(len(shown)), "S1" in shown
     drawing, axes = style.figure(style.bars_height(round(len(shown) * (1.4 if paired else 1))), grid="x")
     if paired:
-        _bars(axes, rows - 0.19, shown, "ST", height=0.38, color=style.BLUE, label="total")
-        _bars(axes, rows + 0.19, shown, "S1", height=0.38, color=style.SKY, label="first-order")
+        _bars(axes, rows - 0.19, shown, "ST", dict(height=0.38, color=style.BLUE, label="total"))
+        _bars(axes, rows + 0.19, shown, "S1", dict(height=0.38, color=style.SKY, label="first-order"))
         style.legend(axes)
     elif method.statistic in ("elasticity", "prcc"):
         colours = np.where(shown[method.statistic] > 0, style.POSITIVE, style.NEGATIVE)
-        _bars(axes, rows, shown, method.statistic, height=0.7, color=colours)
+        _bars(axes, rows, shown, method.statistic, dict(height=0.7, color=colours))
     else:
-        _bars(axes, rows, shown, method.statistic, height=0.7, color=style.BLUE)
+        _bars(axes, rows, shown, method.statistic, dict(height=0.7, color=style.BLUE))
     if method.statistic == "prcc":
         axes.set_xlim(-1.02, 1.02)
     if dummy in frame.index:
@@ -101,7 +92,7 @@ def indices_over_time(
 
 
 def interactions(
-    result: xr.Dataset, output: str | None = None, *, time: Any = None, most: int = MOST_INTERACTIONS
+    result: xr.Dataset, output: str | None = None, *, time: float | None = None, most: int = MOST_INTERACTIONS
 ) -> Figure:
     """A heat map of second-order Sobol indices. A pair whose interval reaches 0 may be noise, and is grey."""
     _require(result, "a heat map of interactions", "sobol")
@@ -114,7 +105,7 @@ def interactions(
     values = np.where(shown, clear.sel(parameter=names[1:], parameter_2=names[:-1]), np.nan)
     drawing, axes = style.figure(min(2.4 + 0.3 * len(names), 6), grid=None)
     limit, edges = np.nanmax(values, initial=0.01), np.arange(len(names)) - 0.5
-    look: dict[str, Any] = dict(edgecolors="w", linewidth=1)
+    look: style.Look = dict(edgecolors="w", linewidth=1)
     axes.pcolormesh(edges, edges, np.where(shown, 0, np.nan), cmap=ListedColormap([style.PALE]), **look)
     mesh = axes.pcolormesh(edges, edges, values, cmap="YlOrRd", vmin=0, vmax=limit, **look)
     axes.invert_yaxis()
@@ -131,7 +122,7 @@ def interactions(
     return drawing
 
 
-def morris_plane(result: xr.Dataset, output: str | None = None, *, time: Any = None, most: int = 7) -> Figure:
+def morris_plane(result: xr.Dataset, output: str | None = None, *, time: float | None = None, most: int = 7) -> Figure:
     """σ against μ*. Influence grows to the right; a point near or over the line σ = μ* is far from linear."""
     _require(result, "the Morris plane", "morris")
     frame = _ranked(result, output, time)
@@ -140,7 +131,7 @@ def morris_plane(result: xr.Dataset, output: str | None = None, *, time: Any = N
     for name, i in _series(result, points.index, most).items():
         row = points.loc[name]
         margins = [[row["mu_star"] - row["mu_star_low"]], [row["mu_star_high"] - row["mu_star"]]]
-        look: dict[str, Any] = dict(color=style.colour(i), clip_on=False, zorder=3)
+        look: style.Look = dict(color=style.colour(i), clip_on=False, zorder=3)
         axes.errorbar(row["mu_star"], row["sigma"], xerr=margins, fmt="none", linewidth=1, **look)
         axes.plot(row["mu_star"], row["sigma"], "osD^vPX"[i % 7], label=name, **look)
     if len(rest := points.iloc[most:]):
@@ -156,49 +147,11 @@ def morris_plane(result: xr.Dataset, output: str | None = None, *, time: Any = N
     return drawing
 
 
-def scatter(
-    runs: xr.Dataset, output: str | None = None, *, time: Any = None, names: Sequence[str] | None = None
-) -> Figure:
-    """An output of a sweep against parameters (by default the six that shift it most), with its running median."""
-    if not isinstance(runs, xr.Dataset) or "sample" not in runs.dims:
-        raise InputError("scatter plots show runs, not indices; give the result of hj.sweep")
-    runs = read_runs(runs)
-    output, size = output_names(runs, output)[0], runs.sizes["sample"]
-    # Every tenth run, say, of a grid would show only some of its levels.
-    chosen = np.sort(np.random.default_rng(0).choice(size, min(size, _MOST_POINTS), replace=False))
-    values = at_time(runs[output].isel(sample=chosen).compute(), time)
-    if values.ndim > 1:
-        raise InputError(f"{output!r} is an array; choose one element first, as in runs.isel({values.dims[-1]}=0)")
-    values = values[np.isfinite(values.values)]
-    known = input_names(values)
-    if not known or not values.size:
-        raise InputError(f"there is nothing to draw: no parameter varies, or no run has a value of {output!r}")
-    parts = min(max(values.size // 200, 5), values.size)
-    bins = {key: np.array_split(np.argsort(values[key].values), parts) for key in known}
-    if names is None:
-        rank = ranks(values.values[:, None])[0]
-        names = sorted(known, key=lambda key: -np.var([rank[rows].mean() for rows in bins[key]]))[:6]
-    names = [names] if isinstance(names, str) else list(names)
-    for name in names or [""]:
-        if name not in known:
-            raise InputError(unknown_name("varied parameter", name, known))
-    drawing, panels = style.panels(len(names), height=2.0 if len(names) > 2 else 3.0, sharey=True)
-    for axes, name in zip(panels, names, strict=True):
-        x, y = values[name].values, values.values
-        axes.plot(x, y, ".", color=style.BLUE, markersize=3, alpha=0.3, markeredgewidth=0, rasterized=True)
-        axes.plot(*np.transpose([np.median([x[rows], y[rows]], axis=1) for rows in bins[name]]), color=style.VERMILION)
-        axes.set_xlabel(style.label_of(values[name]))
-    label = style.label(output + when(values), values.attrs.get("units"))
-    lines = textwrap.fill(label, int(_LETTERS_PER_INCH * drawing.get_figheight()))
-    drawing.supylabel(lines, fontsize=10.5, color=style.INK, multialignment="center")
-    return drawing
-
-
 def indices_against_n(
     results: Sequence[xr.Dataset],
     output: str | None = None,
     *,
-    time: Any = None,
+    time: float | None = None,
     statistic: str | None = None,
     most: int = MOST_LINES,
 ) -> Figure:
@@ -224,19 +177,19 @@ def indices_against_n(
     return drawing
 
 
-def _series(result: xr.Dataset, ranked: pd.Index, most: Any) -> dict[str, int]:
+def _series(result: xr.Dataset, ranked: pd.Index, most: int) -> dict[str, int]:
     """The number of each leader's colour. While the colours last, a parameter has the same one in every figure."""
     leaders, names = ranked[: whole_number("most", most)], result.indexes["parameter"]
     return {name: names.get_loc(name) if len(names) <= len(style.COLOURS) else i for i, name in enumerate(leaders)}
 
 
-def _bars(axes: Axes, rows: np.ndarray, frame: pd.DataFrame, statistic: str, **look: Any) -> None:
+def _bars(axes: Axes, rows: np.ndarray, frame: pd.DataFrame, statistic: str, look: style.Look) -> None:
     axes.barh(rows, frame[statistic], **look)
     if ends := interval_names(frame.columns, statistic):
         axes.hlines(rows, frame[ends[0]], frame[ends[1]], color=style.INK, linewidth=1.2)
 
 
-def _ranked(result: xr.Dataset, output: str | None, time: Any) -> pd.DataFrame:
+def _ranked(result: xr.Dataset, output: str | None, time: float | None) -> pd.DataFrame:
     frame = ranking(result, output, time)
     if frame[method_of(result).statistic].isna().all():
         raise InputError(
@@ -256,9 +209,8 @@ def _over_time(result: xr.Dataset, output: str | None) -> xr.DataArray:
 
 def _statistic(result: xr.Dataset, output: str | None, statistic: str | None) -> str:
     known = statistics_of(result, output)["statistic"].values.tolist()
-    if statistic is not None and statistic not in known:
-        raise InputError(unknown_name("statistic", statistic, known, "this result"))
-    return statistic or method_of(result).statistic
+    usual = method_of(result).statistic
+    return usual if statistic is None else require_known("statistic", statistic, known, "this result")
 
 
 def _label(result: xr.Dataset, statistic: str, unit: str | None) -> str:

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from hivjax.dynamics.phase_portrait import Portrait, portrait
 from hivjax.engine.result_attributes import unit_attributes
-from hivjax.errors import InputError, unknown_name
+from hivjax.errors import InputError, require_known
 from hivjax.model.model import Model
 from hivjax.plots import style
 
@@ -28,10 +28,10 @@ def equilibria(result: xr.Dataset, output: str | None = None) -> style.Figure:
     handles = []
     for i, (stable, values) in enumerate(zip(result["stable"].values, result["eigenvalues"].values, strict=True)):
         verdict = "stable" if stable else "unstable" if values[0].real > 0 else "neutral"
-        look: Any = _marker(stable, style.colour(i)) | dict(marker=_MARKERS[i % len(_MARKERS)])
+        look: style.Look = _marker(stable, style.colour(i)) | dict(marker=_MARKERS[i % len(_MARKERS)])
         kind = "disease-free, " if result["disease_free"][i] else ""
         handles += left.plot(i, amount[i], label=f"{i}: {kind}{verdict}", **look)
-        right.plot(values.real, values.imag, **look | dict(markersize=6, alpha=0.85))
+        right.plot(values.real, values.imag, **{**look, "markersize": 6, "alpha": 0.85})
     left.set(xlabel="equilibrium", ylabel=label, xlim=(-0.6, len(amount) - 0.4))
     left.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)  # type: ignore[call-arg]
     left.grid(True, axis="y", color=style.PALE)
@@ -54,7 +54,7 @@ def bifurcation(result: xr.Dataset, output: str | None = None) -> style.Figure:
     (amount, label), parameter = _amount(result, output, "point"), result[result.attrs["parameter"]]
     figure, axes = style.figure()
     values, stable, folds = parameter.values, result["stable"].values, result["fold"].values
-    looks: dict[bool, Any] = {
+    looks: dict[bool, style.Look] = {
         True: dict(color=style.BLUE, linewidth=2.2, zorder=3),
         False: dict(color=style.VERMILION, linewidth=1.6, linestyle=(0, (3, 2))),
     }
@@ -72,7 +72,7 @@ def bifurcation(result: xr.Dataset, output: str | None = None) -> style.Figure:
     if folds.any():
         handles += axes.plot(values[folds], amount[folds], label="fold", **_marker(True, style.INK))
     for value, direction in zip(result["critical_value"].values, result["direction"].values, strict=True):
-        look: Any = dict(color=style.GREY, linestyle=":", linewidth=1.2)
+        look: style.Look = dict(color=style.GREY, linestyle=":", linewidth=1.2)
         handles.append(axes.axvline(value, label=f"R0 = 1 at {value:.4g} ({direction})", **look))
     axes.set(xlabel=style.label_of(parameter), ylabel=label)
     style.legend(axes, handles)
@@ -161,20 +161,19 @@ def convergence(result: xr.Dataset) -> style.Figure:
     return figure
 
 
-def _require(result: Any, variable: str, dim: str, call: str) -> None:
+def _require(result: object, variable: str, dim: str, call: str) -> None:
     if not isinstance(result, xr.Dataset) or variable not in result or dim not in result.dims:
         raise InputError(f"this figure takes the whole result of hj.{call}")
 
 
 def _amount(result: xr.Dataset, output: str | None, dim: str) -> tuple[np.ndarray, str]:
     known = [str(name) for name, variable in result.items() if dim in variable.dims and variable.dtype.kind == "f"]
-    if (name := output or result.attrs["headline"]) not in known:
-        raise InputError(unknown_name("state or output", name, known))
+    name = require_known("state or output", output or result.attrs["headline"], known)
     label = "total " * (result[name].ndim > 1) + style.label_of(result[name])
     return result[name].values.reshape(result.sizes[dim], -1).sum(axis=1), label
 
 
-def _marker(filled: bool, colour: str) -> dict[str, Any]:
+def _marker(filled: bool, colour: str) -> style.Look:
     face = colour if filled else "w"
     return dict(
         marker="o", linestyle="", markersize=8, color=colour, markerfacecolor=face, markeredgewidth=1.5, zorder=4

@@ -20,6 +20,8 @@ DIVERGING = "RdBu_r"
 BAND_ALPHA = 0.2
 
 WIDTH, HEIGHT = 6.4, 3.4  # inches: the text width of a page
+Look = dict[str, Any]  # Matplotlib's keywords
+
 _DASHES = ("-", "--", ":", "-.")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -75,25 +77,20 @@ def panels(
         spare.remove()
         above.tick_params(labelbottom=True)
     for axes in every[:count]:
-        dress(axes, grid)
+        axes.set_prop_cycle(color=COLOURS)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[["left", "bottom"]].set(color=GREY, linewidth=0.8)
+        axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=9.5)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.label.set(color=INK, fontsize=10.5)
+            if isinstance(formatter := axis.get_major_formatter(), ticker.ScalarFormatter):
+                formatter.set_useOffset(False)  # or the year 2015.5 reads as 0.5, with +2015 in a corner
+            if isinstance(locator := axis.get_major_locator(), ticker.AutoLocator):
+                locator.set_params(steps=[1, 2, 5, 10])  # no ticks at the year 2012.5
+        axes.set_axisbelow(True)
+        if grid:
+            axes.grid(True, axis=grid, color=PALE, linewidth=0.7)  # type: ignore[arg-type]
     return drawing, every[:count]
-
-
-def dress(axes: Axes, grid: str | None = "y") -> None:
-    """Give the style to axes that were made in another way, such as twin axes."""
-    axes.set_prop_cycle(color=COLOURS)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.spines[["left", "bottom"]].set(color=GREY, linewidth=0.8)
-    axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=9.5)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.label.set(color=INK, fontsize=10.5)
-        if isinstance(formatter := axis.get_major_formatter(), ticker.ScalarFormatter):
-            formatter.set_useOffset(False)  # or the year 2015.5 reads as 0.5, with +2015 in a corner
-        if isinstance(locator := axis.get_major_locator(), ticker.AutoLocator):
-            locator.set_params(steps=[1, 2, 5, 10])  # no ticks at the year 2012.5
-    axes.set_axisbelow(True)
-    if grid:
-        axes.grid(True, axis=grid, color=PALE, linewidth=0.7)  # type: ignore[arg-type]
 
 
 def colour_bar(axes: Axes, colours: Any, label: str, **keywords: Any) -> Colorbar:
@@ -114,12 +111,12 @@ def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def line(index: int) -> dict[str, Any]:
+def line(index: int) -> Look:
     """Keywords for the line of series `index`. Dashes tell series apart once the colours run out."""
     return dict(color=colour(index), linestyle=_DASHES[index // len(COLOURS) % len(_DASHES)], linewidth=1.8)
 
 
-def label(name: Any, unit: str | None = None) -> str:
+def label(name: object, unit: str | None = None) -> str:
     """An axis label: `sharing_rate (per year)`."""
     return f"{name} ({unit})" if unit else str(name)
 
@@ -136,7 +133,7 @@ def title(axes: Axes, text: str) -> None:
 
 def reference(axes: Axes, *, x: float | None = None, y: float | None = None, **keywords: Any) -> None:
     """A dashed line at a value that matters, such as R0 = 1."""
-    look: dict[str, Any] = dict(color=INK, linewidth=0.9, linestyle=(0, (4, 3))) | keywords
+    look: Look = dict(color=INK, linewidth=0.9, linestyle=(0, (4, 3))) | keywords
     if x is not None:
         axes.axvline(x, **look)
     if y is not None:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 from hivjax import models
 from hivjax.model.inputs import bind, initial_state
-from hivjax.model.model import Model
 from hivjax.study.wording import exact
 
 _NOTICE = "Default values illustrate the papers and are not policy advice."
@@ -24,11 +23,19 @@ def describe(name: str) -> str:
         [key, " | ".join(option.choices), option.default, option.description]
         for key, option in models.options(name).items()
     ]
+    states = [
+        [key, exact(value), "yes" if key in model.infected else "no", model.units.get(key, "")]
+        for key, value in initial_state(model, bind(model, {})).items()
+    ]
+    parameters = [
+        [key, item.symbol, exact(item.value), _range(*item.range), item.unit, item.description]
+        for key, item in model.definitions.items()
+    ]
     parts = [
         _wrap(f"{name}: {model.description}") + "\n" + _wrap(f"Source: {model.source}"),
         f"Time is in {model.time_unit}s.",
-        _table(["state", "start", "infected", "unit"], _states(model)),
-        _table(["parameter", "symbol", "default", "range", "unit", "meaning"], _parameters(model)),
+        _table(["state", "start", "infected", "unit"], states),
+        _table(["parameter", "symbol", "default", "range", "unit", "meaning"], parameters),
         _table(["output", "unit"], [[key, model.units.get(key, "")] for key in (*model.outputs, "R0")]),
         _table(["constraint"], [[label] for label in model.constraints]),
         _table(["option", "choices", "default", "meaning"], options),
@@ -37,21 +44,8 @@ def describe(name: str) -> str:
     return "\n\n".join(filter(None, parts))
 
 
-def _states(model: Model) -> list[list[str]]:
-    return [
-        [key, exact(value), "yes" if key in model.infected else "no", model.units.get(key, "")]
-        for key, value in initial_state(model, bind(model, {})).items()
-    ]
-
-
-def _parameters(model: Model) -> list[list[str]]:
-    def allowed(low: float, high: float) -> str:
-        return f"{'(−∞' if low == -math.inf else '[' + exact(low)}, {'∞)' if high == math.inf else exact(high) + ']'}"
-
-    return [
-        [key, item.symbol, exact(item.value), allowed(*item.range), item.unit, item.description]
-        for key, item in model.definitions.items()
-    ]
+def _range(low: float, high: float) -> str:
+    return f"{'(−∞' if low == -math.inf else '[' + exact(low)}, {'∞)' if high == math.inf else exact(high) + ']'}"
 
 
 def _table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -2,7 +2,6 @@
 
 import re
 import tomllib
-from typing import Any
 
 from hivjax.errors import InputError
 
@@ -27,7 +26,7 @@ _HINTS = (
 )
 
 
-def parse(text: str) -> dict[str, Any]:
+def parse(text: str) -> dict[str, object]:
     if _LONG_DOTTED_KEY.search(text):
         raise InputError(_TOO_DEEP)
     try:
@@ -42,7 +41,7 @@ def parse(text: str) -> dict[str, Any]:
     return document
 
 
-def _check_values(value: Any, path: tuple[str, ...], depth: int = 0) -> None:
+def _check_values(value: object, path: tuple[str, ...], depth: int = 0) -> None:
     if depth > MAX_DEPTH:
         raise InputError(f"{'.'.join(path[:2])}: {_TOO_DEEP}")
     if isinstance(value, dict):

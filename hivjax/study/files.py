@@ -3,9 +3,9 @@
 import hashlib
 import sys
 import traceback
+from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 from hivjax.errors import InputError, unknown_name
 from hivjax.text import read_bytes, read_text
@@ -21,7 +21,7 @@ class Files:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.digests: dict[str, str] = {}  # SHA-256 by name, taken when a file is first used
-        self._modules: dict[Path, ModuleType] = {}
+        self.modules: dict[Path, ModuleType] = {}
         self._neighbours: list[ModuleType] = []  # what those import from their own folders
 
     def locate(self, name: str) -> Path:
@@ -47,20 +47,20 @@ class Files:
             self.digests[name] = hashlib.sha256(read_bytes(path, _MOST_BYTES_DIGESTED)).hexdigest()
         return path
 
-    def load(self, reference: str) -> Any:
+    def load(self, reference: str) -> object:
         """The object that "file.py:name" names."""
         file, _, name = (part.strip() for part in reference.rpartition(":"))
         if not file.lower().endswith(".py") or not name.isidentifier():
             raise InputError(f'expected a Python file and a name in it, such as "model.py:model", not {reference!r}')
         path = self.find(file)
-        if path not in self._modules:
+        if path not in self.modules:
             before = set(sys.modules)
-            self._modules[path] = _execute(path)
+            self.modules[path] = _execute(path)
             for imported in sorted(set(sys.modules) - before):
                 if getattr(sys.modules[imported], "__file__", None) == str(path.with_name(f"{imported}.py")):
                     self._neighbours.append(sys.modules[imported])
                     self.find(f"{file.removesuffix(path.name)}{imported}.py")
-        defined = vars(self._modules[path])
+        defined = vars(self.modules[path])
         if name not in defined:
             raise InputError(unknown_name("name", name, [key for key in defined if not key.startswith("_")], file))
         return defined[name]
@@ -71,10 +71,6 @@ class Files:
 
         for module in self._neighbours:
             cloudpickle.register_pickle_by_value(module)
-
-    def blame(self, error: BaseException) -> str | None:
-        """`error` with its line in one of the study's Python files, if it passed through one."""
-        return _blame(error, list(self._modules))
 
 
 def is_reference(text: str) -> bool:
@@ -92,14 +88,15 @@ def _execute(path: Path) -> ModuleType:
     try:
         exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
-        raise InputError(_blame(error, [path]) or f"{path.name}: {error}") from error
+        raise InputError(blame(error, [path]) or f"{path.name}: {error}") from error
     finally:
         sys.modules.pop(module.__name__, None)
         sys.path.remove(str(path.parent))
     return module
 
 
-def _blame(error: BaseException, paths: list[Path]) -> str | None:
+def blame(error: BaseException, paths: Iterable[Path]) -> str | None:
+    """`error` with its line in one of these Python files, if it passed through one."""
     names = set(map(str, paths))
     places = [(frame.filename, frame.lineno) for frame in traceback.extract_tb(error.__traceback__)]
     text = str(error).strip().partition("\n")[0]

@@ -47,11 +47,12 @@ def write_folder(out: Path, files: Mapping[str, bytes]) -> list[Path]:
             for target, source in staged.items():
                 target.parent.mkdir(exist_ok=True)
                 if os.path.lexists(target) and target not in ours and not _holds(target, digest(source.read_bytes())):
-                    set_aside.append(_free_name(target))
+                    kept = (target.with_stem(f"{target.stem}.kept-{number}") for number in itertools.count(1))
+                    set_aside.append(next(path for path in kept if not os.path.lexists(path)))
                     swap.move(target, set_aside[-1])
                 swap.replace(source, target)
             for stale in ours - set(staged):
-                swap.move(stale, swap.spare_name())
+                swap.move(stale, next(swap.spare_names))
         except BaseException:
             swap.undo()
             raise
@@ -66,14 +67,11 @@ class _Swap:
     """Renames that can be taken back. Each is noted before it is made, since Ctrl-C may come between the two."""
 
     def __init__(self, scratch: Path) -> None:
-        self._names = (scratch / str(number) for number in itertools.count())
+        self.spare_names = (scratch / str(number) for number in itertools.count())
         self._way_back: list[tuple[Path, Path]] = []
 
-    def spare_name(self) -> Path:
-        return next(self._names)
-
     def stage(self, content: bytes) -> Path:
-        with open(path := self.spare_name(), "wb") as file:
+        with open(path := next(self.spare_names), "wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
@@ -86,7 +84,7 @@ class _Swap:
     def replace(self, source: Path, target: Path) -> None:
         """One rename, so that even a kill leaves a whole file at `target`."""
         if target.exists():
-            self._way_back.append((Path(shutil.copy2(target, self.spare_name())), target))
+            self._way_back.append((Path(shutil.copy2(target, next(self.spare_names))), target))
             os.replace(source, target)
         else:
             self.move(source, target)
@@ -108,8 +106,3 @@ def _unchanged_files(out: Path) -> set[Path]:
 
 def _holds(path: Path, known: str) -> bool:
     return path.is_file() and digest(path.read_bytes()) == known
-
-
-def _free_name(path: Path) -> Path:
-    names = (path.with_name(f"{path.stem}.kept-{number}{path.suffix}") for number in itertools.count(1))
-    return next(name for name in names if not os.path.lexists(name))

@@ -5,21 +5,21 @@ import functools
 import itertools
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 
-from hivjax.errors import InputError, unknown_name
+from hivjax.errors import InputError, require_known
 from hivjax.model.elements import value_of
 from hivjax.model.inputs import canonical_key
 from hivjax.model.model import Model
+from hivjax.model.types import Number
 
 MAX_LENGTH = 300
 
 # A name in backticks may hold anything. A plain one may be a word of Python's, such as lambda.
 _NAME = re.compile(r"`([^`]*)`|(?<![\w.])([^\W\d][\w.]*+(?:\[[^][]*\])?)(?!\s*\()")
 _SYMBOLS = str.maketrans({"≤": "<=", "≥": ">=", "−": "-", "×": "*", "·": "*", "^": "**"})
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., Number]] = {
     ast.Add: jnp.add,
     ast.Sub: jnp.subtract,
     ast.Mult: jnp.multiply,
@@ -28,11 +28,11 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: jnp.negative,
     ast.UAdd: jnp.positive,
 }
-_FUNCTIONS: dict[str, Callable[..., Any]] = dict(exp=jnp.exp, log=jnp.log, sqrt=jnp.sqrt, abs=jnp.abs, sum=jnp.sum)
+_FUNCTIONS: dict[str, Callable[..., Number]] = dict(exp=jnp.exp, log=jnp.log, sqrt=jnp.sqrt, abs=jnp.abs, sum=jnp.sum)
 _SIGNS = {ast.Lt: 1.0, ast.LtE: 1.0, ast.Gt: -1.0, ast.GtE: -1.0}
 _EXPECTED = 'expected an inequality such as "a + b <= 1", with + - * / ^, exp, log, sqrt, abs and sum'
 
-Term = Callable[[Mapping[str, Any]], Any]
+Term = Callable[[Mapping[str, Number]], Number]
 
 
 def read_inequality(text: str, model: Model) -> Term:
@@ -56,7 +56,7 @@ def read_inequality(text: str, model: Model) -> Term:
     sides = [_term(side, names) for side in (tree.left, *tree.comparators)]
     signs = [_SIGNS[type(sign)] for sign in tree.ops]
 
-    def margin(p: Mapping[str, Any]) -> Any:
+    def margin(p: Mapping[str, Number]) -> Number:
         pairs = zip(signs, itertools.pairwise(side(p) for side in sides), strict=True)
         return functools.reduce(jnp.minimum, (jnp.min(sign * (right - left)) for sign, (left, right) in pairs))
 
@@ -74,8 +74,7 @@ def _term(node: ast.expr, names: Mapping[str, Term]) -> Term:
         case ast.UnaryOp(op=operator) if type(operator) in _OPERATORS:
             function, operands = _OPERATORS[type(operator)], [node.operand]
         case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]):
-            if name not in _FUNCTIONS:
-                raise InputError(unknown_name("function", name, _FUNCTIONS))
+            require_known("function", name, _FUNCTIONS)
             function, operands = _FUNCTIONS[name], [argument]
         case _:
             raise InputError(_EXPECTED)

@@ -19,7 +19,8 @@ from hivjax.model.model import Model, is_calendar_year
 from hivjax.model.values import START_TIME
 from hivjax.runs.request import read_times
 from hivjax.study import analyses, document
-from hivjax.study.files import Files, is_reference
+from hivjax.study.files import Files, blame, is_reference
+from hivjax.study.schedules import scheduled_model, warn_of_dates_outside
 from hivjax.study.schema import Analysis, ByParameter, Keys, Whole, key, validate
 from hivjax.study.study import Study, collect_warnings, single_values, solver_options
 from hivjax.text import read_text
@@ -74,7 +75,7 @@ def in_table(name: str, files: Files) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        message = str(error) if isinstance(error, InputError) else files.blame(error)
+        message = str(error) if isinstance(error, InputError) else blame(error, files.modules)
         if message is None:
             raise
         raise InputError(f"[{name}] {message}") from error
@@ -98,11 +99,8 @@ def _read(path: Path, text: str, files: Files) -> Study:
     with in_table("model", files):
         chosen = validate(_ModelTable, content["model"])
         model = _read_model(chosen, files)
-        if chosen.schedule:
-            from hivjax.study.schedules import scheduled_model
-
-            with key("schedule"):
-                model = scheduled_model(model, chosen.schedule)
+        with key("schedule"):
+            model = scheduled_model(model, chosen.schedule)
         with key("set"):
             parameters = single_values(model, start | chosen.set)
             if "vary" not in content:
@@ -115,8 +113,6 @@ def _read(path: Path, text: str, files: Files) -> Study:
             study.space = study.read_space(content["vary"])
     _warn_of_missing_start(study, clock)
     if chosen.schedule and times is not None:
-        from hivjax.study.schedules import warn_of_dates_outside
-
         warn_of_dates_outside(study, times[-1])
     if not tables:
         raise InputError(f"there is nothing to run; add a table such as [sweep], from {', '.join(analyses.names())}")
@@ -188,21 +184,17 @@ def _read_model(table: _ModelTable, files: Files) -> Model:
     if table.options and isinstance(found, Model):
         raise InputError("options: only a built-in model or a function that makes a model takes them; use set")
     if callable(found):
-        found = _call_factory(found, table)
+        try:
+            inspect.signature(found).bind(**table.options)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"file: {table.file!r} cannot be called with these options ({error}); "
+                "name a hivjax Model, or a function of the options that returns one"
+            ) from None
+        found = found(**table.options)
     if not isinstance(found, Model):
         raise InputError(f"file: {table.file!r} gives a {type(found).__name__}; name a hivjax Model")
     return found
-
-
-def _call_factory(factory: Any, table: _ModelTable) -> Any:
-    try:
-        inspect.signature(factory).bind(**table.options)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"file: {table.file!r} cannot be called with these options ({error}); "
-            "name a hivjax Model, or a function of the options that returns one"
-        ) from None
-    return factory(**table.options)
 
 
 def _read_times(table: _TimeTable) -> np.ndarray:

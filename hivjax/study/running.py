@@ -1,6 +1,5 @@
 """Runs a study's analyses, and saves what they found."""
 
-import contextlib
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import NamedTuple
 
 from hivjax.errors import listing
 from hivjax.model.inputs import override
+from hivjax.sensitivity.ranking import METHODS
 from hivjax.study import analyses
 from hivjax.study.folder import check_folder, write_folder
 from hivjax.study.reading import in_table, read_study
@@ -15,6 +15,7 @@ from hivjax.study.report.section import Section
 from hivjax.study.schema import key
 from hivjax.study.study import Study, collect_warnings
 from hivjax.study.wording import exact
+from hivjax.sweeps.cluster import connect
 
 
 class StudyRun(NamedTuple):
@@ -34,11 +35,8 @@ def run_study(
     """Check a study, run it, and write its results into the folder `out`, which stays as it was if anything fails."""
     check_folder(Path(out))
     study = read_study(path)
-    with contextlib.ExitStack() as cluster:
-        if scheduler is not None or workers is not None:
-            from hivjax.sweeps.cluster import connect
-
-            study.client = cluster.enter_context(connect(scheduler, workers))
+    with connect(scheduler, workers) as study.client:
+        if study.client is not None:
             study.files.send_by_value()
         sections = run_analyses(study, announce)
     from hivjax.study.report.publishing import publish
@@ -47,7 +45,7 @@ def run_study(
 
 
 def run_analyses(study: Study, announce: Callable[[str], None] | None = None) -> dict[str, Section]:
-    """The section of each table in the file's order, then those of the closing hooks."""
+    """The section of each table in the file's order, then the comparison of sensitivity methods, if any."""
     sections: dict[str, Section] = {}
 
     def add(name: str, step: Callable[..., Section | None], argument: object) -> None:
@@ -63,10 +61,8 @@ def run_analyses(study: Study, announce: Callable[[str], None] | None = None) ->
             announce(name)
         add(name, analyses.load(kind).run, table)
         sections[name].title = _title(study, name, sections)
-    hooks = [getattr(analyses.load(kind), "close", None) for kind, _ in study.tables.values()]
-    for hook in filter(None, dict.fromkeys(hooks)):
-        name = hook.__module__.rpartition(".")[2].lstrip("_")
-        add(f"{name}_summary" if name in sections else name, hook, dict(sections))
+    if sum(kind in METHODS for kind, _ in study.tables.values()) > 1:
+        add("sensitivity", analyses.load("_sensitivity").compare_methods, dict(sections))
     return sections
 
 

@@ -1,7 +1,5 @@
 """Schedules as a study file writes them: `cleaning = { kind = "ramp", start = 5, end = 7, to = 0.85 }`."""
 
-from typing import Any
-
 import numpy as np
 
 from hivjax.errors import InputError, unknown_name, warn
@@ -15,8 +13,8 @@ from hivjax.study.wording import exact
 
 class _Levels(Keys):
     kind: str
-    to: float | list[Any] | None = None
-    factor: float | list[Any] | None = None
+    to: float | list[object] | None = None
+    factor: float | list[object] | None = None
 
 
 class _Step(_Levels):
@@ -39,7 +37,7 @@ _KINDS: dict[str, tuple[type[_Levels], type[Schedule]]] = dict(
 )
 
 
-def scheduled_model(model: Model, table: dict[str, Any] | None) -> Model:
+def scheduled_model(model: Model, table: dict[str, object]) -> Model:
     """The model with the schedules of [model.schedule]."""
     if not table:
         return model
@@ -50,17 +48,17 @@ def scheduled_model(model: Model, table: dict[str, Any] | None) -> Model:
     return schedule(model, changes)
 
 
-def read_changes(table: dict[str, Any]) -> dict[str, Any]:
-    """A table of changes by parameter, with its inline tables read as courses. Plain values stay as they are."""
+def read_changes(table: dict[str, object]) -> dict:
+    """A table of changes by parameter, with its inline tables read as schedules. Plain values stay as they are."""
     changes = {}
     for name, given in join_dotted(table).items():
         items = given if isinstance(given, list) else [given]
         with key(name):
-            changes[name] = list(map(_course, items)) if any(isinstance(item, dict) for item in items) else given
+            changes[name] = list(map(_schedule, items)) if any(isinstance(item, dict) for item in items) else given
     return changes
 
 
-def describe_changes(table: dict[str, Any]) -> str:
+def describe_changes(table: dict[str, object]) -> str:
     """A table of changes in words, such as `cleaning changed to 0.8 at 5`."""
     phrases = []
     for name, given in join_dotted(table).items():
@@ -72,16 +70,16 @@ def describe_changes(table: dict[str, Any]) -> str:
 def warn_of_dates_outside(study: Study, end: float) -> None:
     """As when the schedule is in calendar years and [time] is not, or the reverse."""
     values, start = {**study.model.parameters, **study.parameters}, study.start
-    for plan in study.model.schedules:
-        dates = np.asarray(plan.dates(values))
+    for item in study.model.schedules:
+        dates = np.asarray(item.dates(values))
         if start is not None and (dates.min() > end or dates.max() < start):
             warn(
-                f"[model] schedules {plan.key} at {dates.min():g}, outside the run from {start:g} to {end:g}, so it "
+                f"[model] schedules {item.key} at {dates.min():g}, outside the run from {start:g} to {end:g}, so it "
                 "does not change during the run. Give the schedule's dates in the times of [time]."
             )
 
 
-def _described(change: Any) -> str:
+def _described(change: object) -> str:
     if not isinstance(change, dict):
         return f"was {exact(change)} throughout"
     level = f"to {exact(change['to'])}" if "to" in change else f"by a factor of {exact(change['factor'])}"
@@ -94,10 +92,10 @@ def _described(change: Any) -> str:
     return f"changed {level} at {start}" + f" and back at {end}" * (end is not None)
 
 
-def _course(table: Any) -> Schedule:
+def _schedule(table: object) -> Schedule:
     if not isinstance(table, dict) or "kind" not in table:
         raise InputError('a schedule needs a kind: add kind = "step", "ramp" or "table"')
     if (kind := str(table["kind"]).casefold()) not in _KINDS:
         raise InputError(unknown_name("kind of schedule", table["kind"], _KINDS))
-    schema, course = _KINDS[kind]
-    return course(**{name: value for name, value in validate(schema, table) if name != "kind"})
+    schema, build = _KINDS[kind]
+    return build(**{name: value for name, value in validate(schema, table) if name != "kind"})

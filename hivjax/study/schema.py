@@ -17,18 +17,6 @@ T = TypeVar("T")
 K = TypeVar("K", bound="Keys")
 
 
-def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _listed(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
-
-
-def _pair(value: Any) -> Any:
-    return tuple(value) if isinstance(value, list) else value
-
-
 def join_dotted(table: Any) -> Any:
     """TOML reads an unquoted `initial.I = 1` as a nested table; put the name back together."""
     prefix = INITIAL.removesuffix(".")
@@ -42,11 +30,13 @@ def join_dotted(table: Any) -> Any:
     return dict(pairs)
 
 
-Whole = Annotated[int, BeforeValidator(_whole), Field(ge=0, lt=2**63)]  # 1e6 passes, though TOML calls it a float
-Count = Annotated[int, BeforeValidator(_whole), Field(ge=1, le=MAX_SAMPLES)]
+_WHOLE = BeforeValidator(lambda value: int(value) if isinstance(value, float) and value.is_integer() else value)
+_LISTED = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+Whole = Annotated[int, _WHOLE, Field(ge=0, lt=2**63)]  # 1e6 passes, though TOML calls it a float
+Count = Annotated[int, _WHOLE, Field(ge=1, le=MAX_SAMPLES)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
-Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]  # one name, or a list
-Pair = Annotated[tuple[float, float], BeforeValidator(_pair)]
+Names = Annotated[list[str], _LISTED, Field(min_length=1)]  # one name, or a list
+Pair = Annotated[tuple[float, float], BeforeValidator(lambda value: tuple(value) if isinstance(value, list) else value)]
 ByParameter = Annotated[dict[str, T], BeforeValidator(join_dotted)]
 
 

@@ -22,6 +22,8 @@ from hivjax.study.files import Files
 from hivjax.study.schema import Analysis, Keys, Outputs, Sampled, key
 from hivjax.study.vary import read_space
 
+Keywords = dict[str, Any]  # of the Python function that a table calls
+
 
 @dataclasses.dataclass
 class Study:
@@ -58,13 +60,9 @@ class Study:
             raise InputError("this analysis needs times; add a [time] table with an end and a step")
         return self.times
 
-    def read_space(self, table: dict[str, Any]) -> Space:
+    def read_space(self, table: object) -> Space:
         """A space from a table that is written like [vary]."""
         return read_space(table, self.model, self.parameters, self.files)
-
-    def file(self, name: str) -> Path:
-        """The path of a file that is named relative to the study file."""
-        return self.files.find(name)
 
     def function(self, reference: str) -> Callable[..., Any]:
         """The function that "file.py:name" names."""
@@ -81,7 +79,7 @@ class Study:
         drawn = self.space if isinstance(table, Sampled) else None
         return [name for name in override({}, table.parameters, self.model) if name in (drawn or ())]
 
-    def arguments(self, table: Analysis, *without: str) -> dict[str, Any]:
+    def arguments(self, table: Analysis, *without: str) -> Keywords:
         """The table's keys as keywords for its Python function, with the study's parameters, times and seed.
 
         Keys that are None are left out, and so are those in `without`.

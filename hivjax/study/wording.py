@@ -1,12 +1,12 @@
 """Numbers and lists as a report's sentences write them."""
 
 import math
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
 
 
-def number(value: Any, digits: int = 3) -> str:
+def number(value: SupportsFloat, digits: int = 3) -> str:
     """`value` to `digits` significant figures. Whole digits are all kept, and nothing but 1 is rounded to 1."""
     value = float(value)
     if not math.isfinite(value):
@@ -25,7 +25,7 @@ def number(value: Any, digits: int = 3) -> str:
     return text.replace("-", "−")
 
 
-def percent(share: Any) -> str:
+def percent(share: SupportsFloat) -> str:
     """A share as a percentage that is 0% or 100% only when it is exactly so."""
     share = float(share)
     if math.isnan(share):
@@ -38,16 +38,16 @@ def percent(share: Any) -> str:
     return f"{100 * round(share, 3):z.1f}".removesuffix(".0").replace("-", "−") + "%"
 
 
-def interval(low: Any, high: Any, digits: int = 3) -> str:
+def interval(low: SupportsFloat, high: SupportsFloat, digits: int = 3) -> str:
     return f"{number(low, digits)} to {number(high, digits)}"
 
 
-def moment(time: Any, unit: str | None) -> str:
+def moment(time: SupportsFloat, unit: str | None) -> str:
     """`year 15`, or `time 15` for a model without a time unit."""
     return f"{unit or 'time'} {float(time):.8g}".replace("-", "−")
 
 
-def exact(value: Any, digits: int = 10) -> str:
+def exact(value: object, digits: int = 10) -> str:
     """An input as it was written: a number, a short list, or the shape and range of a larger array."""
     array = np.asarray(value, float)
     if array.ndim == 0:

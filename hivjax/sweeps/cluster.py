@@ -13,8 +13,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from hivjax.errors import InputError, require_memory, whole_number
-from hivjax.sweeps.optional_imports import import_extra
+from hivjax.errors import InputError, import_extra, require_memory, whole_number
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -23,12 +22,12 @@ CONNECT_SECONDS = 4
 MAX_LOCAL_WORKERS = 256
 
 _LOOPBACK = "127.0.0.1"
-_TASKS_PER_THREAD = 4  # in flight, so that a slow task at the head of the line idles nobody
+_TASKS_PER_THREAD = 4  # in flight, so that a slow task at the head of the line holds up nobody
 _POLL_SECONDS = 5.0
 _BYTES_PER_WORKER = 4e8
 
 
-def map_tasks(work: Callable[[Item], Result], items: Iterable[Item], client: Any) -> Iterator[Result]:
+def map_tasks(work: Callable[[Item], Result], items: Iterable[Item], client: object) -> Iterator[Result]:
     """`work(item)` for each item, in order: in this process, or on the workers of `client`.
 
     Only a few results wait at any time. A worker unpacks `work` once, and keeps its models from call to call.
@@ -41,10 +40,10 @@ def map_tasks(work: Callable[[Item], Result], items: Iterable[Item], client: Any
     return _on_workers(pack(work), iter(items), client)
 
 
-def check_client(client: Any) -> None:
+def check_client(client: object) -> None:
     if client is None:
         return
-    distributed: Any = sys.modules.get("distributed")  # whoever has a client has imported it
+    distributed = sys.modules.get("distributed")  # whoever has a client has imported it
     if distributed is None or not isinstance(client, distributed.Client):
         raise InputError(f"client must be a dask.distributed.Client, such as Client(cluster), not {client!r:.80}")
     if client.asynchronous or client.status != "running":
@@ -65,7 +64,7 @@ def connect(scheduler: str | None = None, workers: int | None = None) -> Iterato
         yield stack.enter_context(import_extra("distributed", "cluster").Client(target, set_as_default=False))
 
 
-def _local_cluster(workers: Any) -> Any:
+def _local_cluster(workers: int) -> Any:
     if (count := whole_number("workers", workers)) > MAX_LOCAL_WORKERS:
         raise InputError(
             f"workers can be at most {MAX_LOCAL_WORKERS}, not {count:,}; more than one per core is no help"
@@ -83,7 +82,7 @@ def _local_cluster(workers: Any) -> Any:
     )
 
 
-def _reachable(address: Any) -> str:
+def _reachable(address: str | None) -> str:
     """Asks first, because a Client waits for ever on a port that accepts a connection and then says nothing."""
     distributed, example = import_extra("distributed", "cluster"), "such as tcp://127.0.0.1:8786"
     if not (isinstance(address, str) and address.rpartition(":")[2].isdecimal()):
@@ -121,7 +120,9 @@ def _on_workers(work: Callable[[Item], Result], items: Iterator[Item], client: A
                 waiting.append(client.submit(functools.partial(work, item), key=next(keys)))
             if not waiting:
                 return
-            if _is_done(waiting[0]):
+            with contextlib.suppress(TimeoutError):
+                waiting[0].exception(timeout=_POLL_SECONDS)  # waits without fetching the result
+            if waiting[0].done():
                 yield waiting.popleft().result()
             elif not threads and not told:
                 logging.getLogger("hivjax").warning("The Dask cluster has no workers yet; waiting for some.")
@@ -129,9 +130,3 @@ def _on_workers(work: Callable[[Item], Result], items: Iterator[Item], client: A
     finally:
         if waiting and client.status == "running":
             client.cancel(list(waiting))
-
-
-def _is_done(future: Any) -> bool:
-    with contextlib.suppress(TimeoutError):
-        future.exception(timeout=_POLL_SECONDS)  # waits without fetching the result
-    return future.done()

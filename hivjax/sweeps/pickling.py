@@ -11,7 +11,6 @@ import sysconfig
 import threading
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Any
 
 import cloudpickle
 
@@ -21,24 +20,21 @@ from hivjax.model.model import Model, cached
 from hivjax.version import __version__
 
 _UNPACKING = threading.Lock()
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib") + os.sep
+_unpack_work = functools.lru_cache(maxsize=4)(pickle.loads)
 
 
-def pack(work: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def pack(work: Callable) -> Callable:
     """A function that does what `work` does, and that plain pickle can carry to a worker."""
     return functools.partial(_run, __version__, _dumps(work, _WorkPickler))
 
 
-def _run(version: str, packed: bytes, item: Any) -> Any:
+def _run(version: str, packed: bytes, item: object) -> object:
     if version != __version__:
         raise InputError(f"a worker has hivjax {__version__} and the client has {version}; install the same on both")
     with _UNPACKING:
         work = _unpack_work(packed)
     return work(item)
-
-
-@functools.lru_cache(maxsize=4)
-def _unpack_work(packed: bytes) -> Any:
-    return pickle.loads(packed)
 
 
 @functools.lru_cache(maxsize=16)
@@ -47,7 +43,7 @@ def _unpack_model(packed: bytes) -> Model:
 
 
 class _WorkPickler(cloudpickle.Pickler):
-    def reducer_override(self, item: Any) -> Any:
+    def reducer_override(self, item: object) -> object:
         if isinstance(item, Model):
             return _unpack_model, (cached(item, "packed", lambda: _dumps(item, cloudpickle.Pickler)),)
         if isinstance(item, Options) and item.threads is None:  # the cluster already runs a task on every core
@@ -55,7 +51,7 @@ class _WorkPickler(cloudpickle.Pickler):
         return super().reducer_override(item)
 
 
-def _dumps(item: Any, pickler: Any) -> bytes:
+def _dumps(item: object, pickler: type[pickle.Pickler]) -> bytes:
     """The user's own modules travel whole if they can, since a worker may lack them or hold an older copy."""
     for context in (_own_code_by_value, contextlib.nullcontext):
         try:
@@ -83,13 +79,8 @@ def _own_code_by_value() -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def _is_own(name: str, module: Any) -> bool:
+def _is_own(name: str, module: ModuleType) -> bool:
     path = vars(module).get("__file__") if type(module) is ModuleType else None
     if not isinstance(path, str) or module.__name__ != name or name.partition(".")[0] == "hivjax":
         return False
-    return path.endswith(".py") and "-packages" + os.sep not in path and not path.startswith(_standard_library())
-
-
-@functools.cache
-def _standard_library() -> str:
-    return sysconfig.get_path("stdlib") + os.sep
+    return path.endswith(".py") and "-packages" + os.sep not in path and not path.startswith(_STANDARD_LIBRARY)

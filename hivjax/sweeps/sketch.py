@@ -112,11 +112,6 @@ class Summary:
         return result
 
 
-def sketch_capacity(cells: int) -> int:
-    """Items per cell and level: fewer for runs with very many numbers, to bound the memory."""
-    return 2048 if cells <= 2048 else 512
-
-
 def _sorted_by_cell(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[run, cell] as a new array [cell, run], sorted with NaN last for what is not finite, and the finite counts."""
     table, block = np.empty(values.shape[::-1]), max(_TRANSPOSED_NUMBERS // values.shape[1], 64)

@@ -22,7 +22,7 @@ from hivjax.sampling.space import Space
 from hivjax.sweeps import sweep_reader
 from hivjax.sweeps.cluster import check_client, map_tasks
 from hivjax.sweeps.plan import Chunk, SweepPlan, chunk_size
-from hivjax.sweeps.sketch import Summary, sketch_capacity
+from hivjax.sweeps.sketch import Summary
 from hivjax.sweeps.tally import Tally
 
 Part = tuple[dict[str, Summary], Tally]
@@ -52,7 +52,7 @@ class _Request:
                 raise InputError(f"in thresholds: {unknown_name('output', name, outputs, 'this summary')}")
             self.thresholds[name] = _read_levels(f"the thresholds of {name!r}", levels)
         cells = sum(math.prod(output.shape) for output in outputs.values())
-        self.capacity = sketch_capacity(cells)
+        self.capacity = 2048 if cells <= 2048 else 512  # items per cell and level: fewer in huge runs, to bound memory
         held = min(n, 2 * self.capacity * (2 + math.log2(1 + n / self.capacity))) + 3 * len(self.probabilities)
         require_memory(8.0 * cells * held, f"summarising {cells:,} numbers a run", "keep fewer outputs or times")
 

@@ -16,6 +16,7 @@ from hivjax.runs.runner import provenance
 from hivjax.sampling.space import Space
 from hivjax.sweeps.cluster import check_client
 from hivjax.sweeps.plan import SweepPlan
+from hivjax.sweeps.store.writing import sweep_into
 
 
 def sweep(
@@ -43,11 +44,7 @@ def sweep(
     """
     check_client(client)
     plan = SweepPlan(model, space, n, times, parameters, outputs, seed, read_options(solver))
-    if store is None:
-        return _in_memory(plan, client)
-    from hivjax.sweeps.store.writing import sweep_into
-
-    return sweep_into(store, plan, client)
+    return _in_memory(plan, client) if store is None else sweep_into(store, plan, client)
 
 
 def _in_memory(plan: SweepPlan, client: Any) -> xr.Dataset:

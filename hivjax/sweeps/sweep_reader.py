@@ -2,13 +2,13 @@
 
 import json
 import os
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hivjax.engine.problem import Status
-from hivjax.errors import InputError, unknown_name
+from hivjax.errors import InputError, require_known
+from hivjax.model.types import GivenOutputs
 from hivjax.runs.request import read_names
 from hivjax.sweeps.store.reading import open_sweep
 
@@ -16,7 +16,7 @@ _NUMERIC = "biuf"  # kinds of dtype
 _OF_THE_STORE = ("format_version", "model_fingerprint", "request", "finished")
 
 
-def read_runs(given: Any) -> xr.Dataset:
+def read_runs(given: object) -> xr.Dataset:
     """The runs in a Dataset, a DataArray or the store at a path, with their inputs as coordinates."""
     if isinstance(given, str | os.PathLike):
         return open_sweep(given)
@@ -29,24 +29,21 @@ def read_runs(given: Any) -> xr.Dataset:
     return _with_inputs_as_coordinates(given)
 
 
-def refuse_settings(**settings: Any) -> None:
+def refuse_settings(**settings: object) -> None:
     """Refuse those arguments of a call that say how to run a model, unless they are None."""
     for name, value in settings.items():
         if value is not None:
             raise InputError(f"these runs are already made, so leave out {name}=; or give a Model")
 
 
-def output_names(runs: xr.Dataset, outputs: Any = None) -> tuple[str, ...]:
+def output_names(runs: xr.Dataset, outputs: GivenOutputs = None) -> tuple[str, ...]:
     """`outputs` checked, or by default every variable that holds numbers for each run."""
     numeric = {name: item for name, item in runs.data_vars.items() if item.dtype.kind in _NUMERIC}
     known = [str(name) for name, item in numeric.items() if name != "status" and "sample" in item.dims]
     if not known:
         raise InputError("the Dataset has no output with the dimension 'sample'; give the result of a batch of runs")
     names = read_names(known if outputs is None else outputs)
-    for name in names:
-        if name not in known:
-            raise InputError(unknown_name("output", name, known, "these runs"))
-    return names
+    return tuple(require_known("output", name, known, "these runs") for name in names)
 
 
 def input_names(runs: xr.Dataset | xr.DataArray) -> list[str]:
@@ -64,7 +61,7 @@ def known_status(status: np.ndarray) -> np.ndarray:
     return np.where(np.isin(status, list(Status)), status, Status.NOT_FINITE).astype(np.int8)
 
 
-def recorded(runs: xr.Dataset) -> dict[Any, Any]:
+def recorded(runs: xr.Dataset) -> dict[str, object]:
     """The attributes that say how the runs were made."""
     return {name: value for name, value in runs.attrs.items() if name not in _OF_THE_STORE}
 

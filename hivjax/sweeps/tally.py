@@ -2,8 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -50,17 +49,14 @@ class Tally:
     def provenance(self) -> Runs:
         return Runs({}, _NO_STATUS, *self.made_by)
 
-    def count(self, test: Any = lambda code: True) -> int:
+    def count(self, test: Callable[[int], bool] = lambda code: True) -> int:
         return sum(count for code, count in self.counts.items() if test(int(code)))
 
     def describe(self) -> str:
         """How many runs are not done or failed, why, and where in parameter space. Empty if all succeeded."""
-        if not (waiting := self.count(lambda code: code == Status.NOT_RUN)):
-            return self._describe_failures()
-        unfinished = (
-            f"{waiting:,} of {self.count():,} runs are not done (status -1); repeat the hj.sweep call to finish."
-        )
-        return f"{unfinished} {self._describe_failures()}".rstrip()
+        waiting, total = self.count(lambda code: code == Status.NOT_RUN), self.count()
+        unfinished = f"{waiting:,} of {total:,} runs are not done (status -1); repeat the hj.sweep call to finish."
+        return f"{unfinished if waiting else ''} {self._describe_failures()}".strip()
 
     def _describe_failures(self) -> str:
         message = count_failures({int(code): count for code, count in self.counts.items() if int(code) >= 0})

@@ -9,10 +9,9 @@ from numpy.testing import assert_allclose
 from sensitivity.known_functions import UNIT
 
 import hivjax as hj
-from hivjax.plots import sensitivity as plots
+from hivjax import plots
 from hivjax.sensitivity.ranking import ranking
-from hivjax.study.analyses._drivers import negligible
-from hivjax.study.analyses._sensitivity import _agreement
+from hivjax.study.analyses._sensitivity import _agreement, negligible
 from hivjax.study.reading import read_study
 from hivjax.study.running import run_analyses
 

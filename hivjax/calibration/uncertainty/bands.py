@@ -1,7 +1,6 @@
 """Data beside predictions, with bands, and posterior draws as the parameters of runs."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ _REPLICATES = 4000
 _NUMBERS_PER_BAND = 2**24
 
 
-def pooled(posterior: Any, names: Iterable[str], n: int | None = None) -> dict[str, np.ndarray]:
+def pooled(posterior: object, names: Iterable[str], n: int | None = None) -> dict[str, np.ndarray]:
     """The draws of all chains as one vector for each name, thinned evenly to at most `n`."""
     group, names = getattr(posterior, "posterior", None), list(names)
     if group is None or not all(name in getattr(group, "data_vars", ()) for name in names):
@@ -28,7 +27,7 @@ def pooled(posterior: Any, names: Iterable[str], n: int | None = None) -> dict[s
     return {name: group[name].values.ravel()[rows] for name in names}
 
 
-def as_parameters(objective: Objective, posterior: Any, n: int | None) -> xr.Dataset:
+def as_parameters(objective: Objective, posterior: object, n: int | None) -> xr.Dataset:
     drawn = pooled(posterior, objective.unknowns.keys, None if n is None else whole_number("n", n))
     if n is not None and (total := len(next(iter(drawn.values())))) < n:
         raise InputError(f"n is {n:,} but the posterior has {total:,} draws; ask for fewer, or sample more")
@@ -38,7 +37,7 @@ def as_parameters(objective: Objective, posterior: Any, n: int | None) -> xr.Dat
 
 
 def compare(
-    objective: Objective, best: Misfit, clock: Clock | None, posterior: Any, confidence: float, seed: int
+    objective: Objective, best: Misfit, clock: Clock | None, posterior: object, confidence: float, seed: int
 ) -> pd.DataFrame:
     tails = [(1 - read_probability("confidence", confidence)) / 2, (1 + confidence) / 2]
     generator = np.random.default_rng(read_seed(seed))
@@ -53,8 +52,7 @@ def compare(
         columns["residual"] = target.loss.residuals(best.predictions[i], best.noise[i])[0]
         if target.loss.is_likelihood:
             rows = np.arange(size) % len(predictions[i])
-            spread = None if noise[i] is None else noise[i][rows % len(noise[i])]
-            replicates = target.loss.draw(generator, predictions[i][rows], spread)
+            replicates = target.loss.draw(generator, predictions[i][rows], noise[i][rows % len(noise[i])])
             columns["low"], columns["high"] = np.quantile(replicates, tails, axis=0)
         if posterior is not None:
             columns["fitted_low"], columns["fitted_high"] = np.quantile(predictions[i], tails, axis=0)
@@ -62,7 +60,7 @@ def compare(
     return pd.concat(frames, ignore_index=True)
 
 
-def _over_posterior(objective: Objective, posterior: Any, size: int) -> tuple[list[np.ndarray], list[Any]]:
+def _over_posterior(objective: Objective, posterior: object, size: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
     names = objective.unknowns.names
     drawn = pooled(posterior, (*names, *objective.noise_priors), size)
     runs, predictions = objective.predictor.predict(np.stack([drawn[name] for name in names], axis=1))

@@ -1,20 +1,16 @@
 """The quantity that a profile holds fixed: one of the unknowns, or something derived from them."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from hivjax.calibration.levenberg_marquardt import FeasibleSet, Local, descend
+from hivjax.calibration.levenberg_marquardt import Array, FeasibleSet, Local, descend
 from hivjax.calibration.objective import Objective
 from hivjax.dynamics import timeless_outputs
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.elements import locate, name_of
-from hivjax.model.model import Model
 from hivjax.reproduction.disease_free import require_autonomous
 from hivjax.runs.runner import Runner
-
-Array = np.ndarray
 
 _NEAR_THRESHOLD = (0.8, 1.0, 1.25, 1.5, 2.0)  # values of R0 that every profile of it visits
 _WIDEST_RATIO = 1e9  # a derived quantity is followed no further than this factor from its estimate
@@ -28,9 +24,6 @@ class Coordinate:
         self.is_log = bool(objective.unknowns.is_log[self.column])
         self.landmarks = np.zeros(0)
 
-    def positions(self, points: Array) -> Array:
-        return points[:, self.column]
-
     def values(self, positions: Array) -> Array:
         unknowns = self.objective.unknowns
         return unknowns.values(np.repeat(positions[:, None], len(unknowns.names), axis=1))[:, self.column]
@@ -39,7 +32,7 @@ class Coordinate:
         return _extent(self, points) if self.objective.unknowns.constraints else (0.0, 1.0)
 
     def linearise(self, points: Array) -> tuple[Array, Array]:
-        return self.positions(points), np.tile(np.eye(points.shape[1])[self.column], (len(points), 1))
+        return points[:, self.column], np.tile(np.eye(points.shape[1])[self.column], (len(points), 1))
 
     def region(self, positions: Array) -> FeasibleSet:
         region = self.objective.region(len(positions))
@@ -61,9 +54,6 @@ class Derived:
         self.limit = np.arcsinh(_WIDEST_RATIO * (abs(estimate) or 1.0) / self.unit)
         self.is_log = estimate > 0
         self.landmarks = np.arcsinh(np.array(_NEAR_THRESHOLD if self.output == "R0" else []) / self.unit)
-
-    def positions(self, points: Array) -> Array:
-        return self.linearise(points)[0]
 
     def values(self, positions: Array) -> Array:
         return self.unit * np.sinh(positions)
@@ -87,16 +77,14 @@ class Derived:
     def _with_slopes(self, points: Array) -> tuple[Array, Array]:
         unknowns = self.objective.unknowns
         values = unknowns.values(points)
-        at: Any = (slice(None), *self.element)
-        runs, found = self.runner.derivatives(
-            unknowns.inputs(unknowns.model, self.objective.fixed, values), unknowns.keys
-        )
+        at: tuple = (slice(None), *self.element)
+        runs, found = self.runner.derivatives(unknowns.inputs(unknowns.model, values), unknowns.keys)
         slopes = np.zeros(values.shape)
         slopes[:, : len(unknowns.keys)] = found[self.output][at]
         return runs.values[self.output][at], slopes * unknowns.stretch(values)
 
 
-def read_name(objective: Objective, name: Any) -> str:
+def read_name(objective: Objective, name: object) -> str:
     """The canonical spelling of something that can be profiled."""
     unknowns = objective.unknowns
     if not isinstance(name, str):
@@ -108,23 +96,19 @@ def read_name(objective: Objective, name: Any) -> str:
     whole, element = locate(unknowns.model, name)
     derived = timeless_outputs.names(unknowns.model)
     if whole in derived:
-        _require_steady(unknowns.model, name)
+        try:
+            require_autonomous(unknowns.model)
+        except InputError:
+            raise InputError(
+                f"{unknowns.model.name} changes over time, so it has no single {name}; "
+                "hj.compare_scenarios gives R0 at a date, for a fit's parameters or its posterior draws"
+            ) from None
         timeless_outputs.check(unknowns.model, (whole,))
     elif name_of(unknowns.model, whole, element) not in unknowns.names:
         if whole in unknowns.model.parameters:
             raise InputError(f"{name!r} was not fitted, so it has no profile; add it to the space")
         raise InputError(unknown_name("fitted parameter or derived quantity", name, (*unknowns.names, *derived)))
     return name_of(unknowns.model, whole, element)
-
-
-def _require_steady(model: Model, name: str) -> None:
-    try:
-        require_autonomous(model)
-    except InputError:
-        raise InputError(
-            f"{model.name} changes over time, so it has no single {name}; "
-            "hj.compare_scenarios gives R0 at a date, for a fit's parameters or its posterior draws"
-        ) from None
 
 
 def _extent(quantity: Coordinate | Derived, points: Array) -> tuple[float, float]:

@@ -12,13 +12,11 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from hivjax.calibration.levenberg_marquardt import Minima
+from hivjax.calibration.levenberg_marquardt import Array, Minima
 from hivjax.calibration.objective import Objective
 from hivjax.calibration.uncertainty.nuts import Settings, run_chains
 from hivjax.calibration.unknowns import NOISE
 from hivjax.errors import InputError, require_memory, warn
-
-Array = np.ndarray
 
 _FARTHEST_SCORE = 8.0  # Φ cannot be told from 1 much beyond this
 _NUDGE = 1e-4

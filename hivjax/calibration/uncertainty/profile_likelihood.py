@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hivjax.calibration.levenberg_marquardt import Minima
+from hivjax.calibration.levenberg_marquardt import Array, Minima
 from hivjax.calibration.objective import Objective
 from hivjax.calibration.uncertainty.held_quantity import Coordinate, Derived
 from hivjax.calibration.unknowns import SCALE
@@ -18,8 +18,6 @@ from hivjax.display import card
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import warn
 from hivjax.progress import progress
-
-Array = np.ndarray
 
 NEARLY_AS_GOOD = 0.1  # without a likelihood, a loss within this share of the best does not rule a value out
 _VAGUE_RATIO = 10.0
@@ -96,7 +94,7 @@ def trace_profile(objective: Objective, found: Minima, name: str, confidence: fl
     centre = curve.positions[0]
     low, high = quantity.extent(others)
     near = [centre + np.geomspace(1e-3, 0.15, _NEAR_POINTS) * (end - centre) for end in (low, high)]
-    known = np.concatenate([quantity.positions(others), quantity.landmarks])
+    known = np.concatenate([quantity.linearise(others)[0], quantity.landmarks])
     known = known[(low < known) & (known < high) & (np.abs(known - centre) > 1e-3 * (high - low))]
     grid = np.concatenate([np.linspace(low, high, _EVEN_POINTS), *near, known])
     with progress(f"Profiling {name}", 2 + _REFINEMENTS) as advance:
@@ -139,7 +137,7 @@ class _Curve:
     ) -> None:
         self.objective, self.quantity, self.confidence = objective, quantity, confidence
         self.points, self.loss = np.array([best]), np.array([loss])
-        self.positions = np.array(quantity.positions(self.points))
+        self.positions = np.array(quantity.linearise(self.points)[0])
         self.changed = np.zeros(1, bool)  # since its neighbours last started from it
 
     @property

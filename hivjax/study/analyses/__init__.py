@@ -5,9 +5,7 @@ A module defines:
 - `Schema`, the table's schema, built on those of `hivjax.study.schema`;
 - `check(study, table)`, which raises InputError for whatever can be found wrong quickly. All tables are checked
   before any runs;
-- `run(study, table)`, which returns a `Section`;
-- optionally `close(study, sections)`, which sees all sections by name and returns one more, or None. A function that
-  several modules share is called once.
+- `run(study, table)`, which returns a `Section`.
 """
 
 import importlib

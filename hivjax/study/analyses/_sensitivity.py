@@ -2,21 +2,20 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from hivjax.errors import InputError, listing
+from hivjax.errors import listing
+from hivjax.sampling.space import Space
+from hivjax.sensitivity.dgsm import fails_to_bound
 from hivjax.sensitivity.experiments.experiment import Experiment
 from hivjax.sensitivity.ranking import METHODS, compare_rankings, method_of, ranking, scalar_outputs, shared_times
-from hivjax.study.analyses._drivers import describe_drivers, negligible
-from hivjax.study.report.section import Section
+from hivjax.study.report.section import Section, require_reportable
 from hivjax.study.schema import Outputs, Probability, Sampled
-from hivjax.study.study import Study
-from hivjax.study.wording import moment, percent
+from hivjax.study.study import Keywords, Study
+from hivjax.study.wording import moment, number, percent
 
-MOST_VALUES = 2_000_000
 _FINDINGS, _DRAWN, _DESCRIBED, _LEADERS = 3, 6, 200, 3
 _SHARES = "S1 is a parameter's share of the variance alone, and ST its share with its interactions"
 _COLUMNS = dict(
@@ -27,6 +26,17 @@ _COLUMNS = dict(
     morris="The elementary effects have the mean mu, the mean size mu_star and the standard deviation sigma",
     dgsm="The mean squared derivative is nu, and ST_bound is the most that the total Sobol index can be",
 )
+_NAMED = 3
+_DRIVING = 0.2  # of the leader's index
+_NEGLIGIBLE_SHARE = 0.01  # of the variance
+_NEGLIGIBLE_EFFECT = 0.05  # of the largest μ*
+
+_REASONS = dict(
+    sobol=f"a total index under {_NEGLIGIBLE_SHARE}",
+    dgsm=f"a bound under {_NEGLIGIBLE_SHARE}",
+    efast=f"a total index within {_NEGLIGIBLE_SHARE} of the dummy's",
+    morris=f"a μ* under {percent(_NEGLIGIBLE_EFFECT)} of the largest",
+)
 
 Draw = Callable[[Section, str, xr.Dataset, str], None]  # adds figures, given an output, its result and "R0 at year 9"
 
@@ -35,24 +45,16 @@ class GlobalTable(Outputs, Sampled):
     confidence: Probability = 0.95
 
 
-def arguments(study: Study, table: Outputs, *without: str) -> dict[str, Any]:
+def arguments(study: Study, table: Outputs, *without: str) -> Keywords:
     return dict(outputs=study.headline_outputs()) | study.arguments(table, *without)
 
 
-def experiment(study: Study, table: GlobalTable, space: Any = None, statistics: int = 6) -> Experiment:
+def experiment(study: Study, table: GlobalTable, space: Space | None = None, statistics: int = 6) -> Experiment:
     """Check what every global method takes. Nothing runs."""
     runner = study.runner(table, study.headline_outputs())
     space, given = study.require_space() if space is None else space, study.arguments(table)
     require_reportable(runner.numbers_per_run * len(space) * statistics)
     return Experiment(study.model, space, given.get("times"), given["parameters"], runner.outputs, given["seed"], {})
-
-
-def require_reportable(values: int) -> None:
-    if values > MOST_VALUES:
-        raise InputError(
-            f"the result would hold {values:,} values, over the limit of {MOST_VALUES:,} for a report; "
-            "keep fewer outputs or take a longer step"
-        )
 
 
 def report(study: Study, title: str, result: xr.Dataset, bars: str, more: Draw | None = None) -> Section:
@@ -101,7 +103,7 @@ def columns(result: xr.Dataset) -> str:
     return f"{_COLUMNS[result.attrs['method']]}{ends}."
 
 
-def close(study: Study, sections: dict[str, Section]) -> Section | None:
+def compare_methods(study: Study, sections: dict[str, Section]) -> Section | None:
     """Compare the rankings, where two or more tables rank the parameters for the same output."""
     results = {
         METHODS[kind].title + name.removeprefix(kind).replace("_", " "): sections[name].result
@@ -184,3 +186,60 @@ def _add_tables(
 def _long(variable: xr.DataArray) -> pd.DataFrame:
     wide = variable.to_dataset("statistic") if "statistic" in variable.dims else variable.to_dataset(name="elasticity")
     return wide.to_dataframe(["time", "parameter"])
+
+
+def describe_drivers(result: xr.Dataset, frame: pd.DataFrame, subject: str) -> str:
+    """`frame` is the ranking of one output, and `subject` names it with its time."""
+    kind, method = result.attrs["method"], method_of(result)
+    values = frame[method.statistic].drop(result.attrs.get("dummy", [])).dropna()
+    if kind == "prcc":
+        values = values[(frame["low"] > 0) | (frame["high"] < 0)]
+    values = values[(values.abs() >= _DRIVING * values.abs().max()) & (values != 0)]
+    if values.empty:
+        return f"No parameter has a {'clear monotone' if kind == 'prcc' else 'detectable'} effect on {subject}."
+    # Parameters that tie with the last one named are named too.
+    leaders = values[values.abs() >= values.abs().iloc[:_NAMED].min() * (1 - 1e-6)]
+    if kind == "elasticities":
+        effects = [f"{'+' * (value > 0)}{number(value)}% for {name}" for name, value in leaders.items()]
+        changes = "changes" if len(effects) > 1 else "change"
+        return f"Per 1% rise in a parameter, the largest {changes} in {subject} {_be(effects)} {listing(effects)}."
+    measure = method.label if kind == "prcc" else f"{method.title} {method.label}"
+    named = [
+        f"{name} ({f'{measure} ' * (i == 0)}{number(value, 2)})" for i, (name, value) in enumerate(leaders.items())
+    ]
+    if kind == "prcc":
+        turning = "; the response is not always monotone, so read these with care" * (
+            "non_monotone" in result[frame.attrs["output"]].attrs
+        )
+        return f"The strongest trend{'s' * (len(named) > 1)} in {subject} {_be(named)} with {listing(named)}{turning}."
+    drivers = f"The main driver{'s' * (len(named) > 1)} of {subject} {_be(named)} {listing(named)}"
+    if frame[f"{method.statistic}_high"].isna().all():
+        return f"{drivers}; without intervals, no parameter can be shown to be safe to fix."
+    if not (fixable := negligible(result, frame.attrs["output"])):
+        return f"{drivers}; no parameter is shown to be safe to fix for this output."
+    always = " at every time" * (frame.attrs["time"] is not None)
+    reason = f"{'each ' * (len(fixable) > 1)}having {_REASONS[kind]}{always}"
+    return f"{drivers}; {listing(fixable)} could be fixed for this output, {reason}."
+
+
+def negligible(result: xr.Dataset, output: str) -> list[str]:
+    """The parameters whose whole interval is negligible at every time when the output varies.
+
+    PRCC and elasticities name none: they can be 0 for a parameter that matters.
+    """
+    if (kind := result.attrs["method"]) not in _REASONS:
+        return []
+    statistic = method_of(result).statistic
+    values, high = (result[output].sel(statistic=name, drop=True) for name in (statistic, f"{statistic}_high"))
+    if kind == "morris":
+        small = high < _NEGLIGIBLE_EFFECT * values.max("parameter")
+    else:
+        small = high < _NEGLIGIBLE_SHARE + (values.sel(parameter=result.attrs["dummy"]) if kind == "efast" else 0)
+    if kind == "dgsm":
+        small &= ~fails_to_bound(high.sum("parameter"))
+    always = (small | values.isnull()).all([dim for dim in small.dims if dim != "parameter"])
+    return [str(name) for name in result["parameter"].values[always.values] if name != result.attrs.get("dummy")]
+
+
+def _be(items: list[str]) -> str:
+    return "are" if len(items) > 1 else "is"

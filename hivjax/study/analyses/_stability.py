@@ -15,7 +15,7 @@ from hivjax.model.elements import element_names
 from hivjax.model.inputs import bind
 from hivjax.runs.result_elements import elements
 from hivjax.study.schema import Pair, Seeded, key
-from hivjax.study.study import Study, solver_options
+from hivjax.study.study import Study
 
 Bounds = dict[str, Pair | float]
 
@@ -25,15 +25,9 @@ class InRegion(Seeded):
     where: str | None = None
 
 
-def check_model(study: Study, table: Seeded) -> None:
-    solver_options(table)
-    read_single(study.model, study.parameters_for(table), "this analysis")
-
-
 def check_region(study: Study, table: Any, partial: bool = True) -> None:
     """The table's `region` and `where`. A `partial` region may leave states at their starting values."""
     inputs = read_single(study.model, study.parameters_for(table), "this analysis")
-    solver_options(table)
     if table.region is not None:
         others = VectorField.of(inputs, Options()).start()[0] if partial else None
         read_region(study.model, table.region, None, bind(study.model, inputs.fixed), others)

@@ -5,6 +5,7 @@ from typing import Annotated
 import xarray as xr
 from pydantic import Field
 
+from hivjax import plots
 from hivjax.dynamics.bifurcation import MAX_LEVELS, bifurcation, read_family
 from hivjax.errors import InputError, listing, unknown_name
 from hivjax.study.analyses._stability import as_frame
@@ -35,8 +36,6 @@ def check(study: Study, table: Schema) -> None:
 
 
 def run(study: Study, table: Schema) -> Section:
-    from hivjax.plots import stability as plots
-
     result = bifurcation(study.model, **study.arguments(table, "output"))
     name, crossings, branches = result.attrs["parameter"], as_frame(result, "crossing"), as_frame(result, "point")
     results = dict(crossings=crossings, folds=branches[branches["fold"]])

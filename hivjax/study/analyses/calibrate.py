@@ -27,6 +27,7 @@ from hivjax.study.study import Study, solver_options
 from hivjax.study.wording import exact, moment, number
 
 _PROFILED_BY_DEFAULT = 12
+_SWITCH = BeforeValidator(lambda value: {} if value is True else None if value is False else value)
 _LOSS_NAMES = dict(
     sse="sum of squared errors",
     mape="mean absolute percentage error",
@@ -79,10 +80,6 @@ class _Sampling(Keys):
     target_accept: Probability = 0.9
 
 
-def _switch(value: Any) -> Any:
-    return {} if value is True else None if value is False else value
-
-
 class Schema(SolverKeys, Seeded):
     data: Annotated[dict[str, _Series], Field(min_length=1)]
     space: dict[str, Any] | None = None
@@ -91,7 +88,7 @@ class Schema(SolverKeys, Seeded):
     origin: datetime.date | str | None = None
     profiles: Names | list[str] | None = None
     confidence: Probability = 0.95
-    posterior: Annotated[_Sampling | None, BeforeValidator(_switch)] = None
+    posterior: Annotated[_Sampling | None, _SWITCH] = None
 
 
 def check(study: Study, table: Schema) -> None:
@@ -108,8 +105,6 @@ def check(study: Study, table: Schema) -> None:
 
 
 def run(study: Study, table: Schema) -> Section:
-    from hivjax.plots import calibration as plots
-
     data, space = _data(study, table), _space(study, table)
     arguments = study.arguments(table, "data", "space", "profiles", "confidence", "posterior")
     arguments["parameters"] = _parameters(study, table, data, space)
@@ -139,10 +134,10 @@ def run(study: Study, table: Schema) -> Section:
 
     band = ", with the band in which new data would fall" if fit._is_likelihood else ""
     band += ", given the best estimates" if band and posterior is None else ""
-    section.add_figure("fit", plots.fitted(fit, posterior, confidence=table.confidence), f"Data and best fit{band}.")
-    section.add_figure("residuals", plots.residuals(fit), "Residuals. A long stretch of one sign is a misfit.")
+    section.add_figure("fit", hj.plots.fitted(fit, posterior, confidence=table.confidence), f"Data and best fit{band}.")
+    section.add_figure("residuals", hj.plots.residuals(fit), "Residuals. A long stretch of one sign is a misfit.")
     if fit.reached + fit.failed < table.starts:
-        section.add_figure("starts", plots.starts(fit), "The final loss of each start. A flat step is one optimum.")
+        section.add_figure("starts", hj.plots.starts(fit), "The final loss of each start. A flat step is one optimum.")
     section.add_table("estimates", fit.estimates, "The best fit, and the bounds of the search.")
     section.add_table("fit", fit.compare(posterior, confidence=table.confidence), "Data and fit.", shown=False)
     if profiles := [fit.profile(name, confidence=table.confidence) for name in _profiled(fit, table, section)]:
@@ -150,11 +145,11 @@ def run(study: Study, table: Schema) -> Section:
         caption = "The least loss at each value. Values under the dashed line fit about as well as the best."
         if any(item.limited_by and any(item.open) for item in profiles):
             caption += " Where a curve rises at an open end, another parameter has met its bound."
-        section.add_figure("profiles", plots.profiles(profiles), caption)
+        section.add_figure("profiles", hj.plots.profiles(profiles), caption)
     section.warnings += fit.warnings  # after that of R0
     if posterior is not None:
         _add_posterior(section, posterior, table.confidence)
-        section.add_figure("pairs", plots.pairs(posterior), "Draws from the posterior, pair by pair.")
+        section.add_figure("pairs", hj.plots.pairs(posterior), "Draws from the posterior, pair by pair.")
     return section
 
 
@@ -200,7 +195,7 @@ def _data(study: Study, table: Schema) -> dict[str, Any]:
         with key(f"data.{name}"):
             keywords = dict(series)
             reading = {field: keywords.pop(field) for field in _Reading.model_fields}
-            path = study.file(reading.pop("file"))
+            path = study.files.find(reading.pop("file"))
             if isinstance(series.trials, str):
                 tested: dict[str, Any] = reading | dict(value=series.trials)
                 keywords["trials"] = hj.read_series(path, **tested)

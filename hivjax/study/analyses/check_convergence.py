@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from hivjax import plots
 from hivjax.dynamics.global_stability import check_convergence
 from hivjax.study.analyses._stability import InRegion, as_frame, check_region, end_of, region_arguments, worst_point
 from hivjax.study.report.section import Section
@@ -22,8 +23,6 @@ check = check_region
 
 
 def run(study: Study, table: Schema) -> Section:
-    from hivjax.plots import stability as plots
-
     result = check_convergence(study.model, end=end_of(study, table, spans=30), **region_arguments(study, table, "end"))
     results = dict(evidence=result.drop_dims(["sample", "time"]))
     section = Section(

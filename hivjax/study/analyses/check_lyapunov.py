@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from hivjax import plots
 from hivjax.dynamics.global_stability import check_lyapunov
 from hivjax.study.analyses._stability import InRegion, check_region, region_arguments, worst_point
 from hivjax.study.report.section import Section
@@ -25,8 +26,6 @@ def check(study: Study, table: Schema) -> None:
 
 
 def run(study: Study, table: Schema) -> Section:
-    from hivjax.plots import stability as plots
-
     result = check_lyapunov(study.model, study.function(table.function), **region_arguments(study, table, "function"))
     kind = "Dulac multiplier" if table.criterion == "dulac" else "Lyapunov function"
     finding = f"The function {table.function} was checked as a {kind}. {result.attrs['verdict']}"

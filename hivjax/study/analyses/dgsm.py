@@ -7,7 +7,6 @@ from pydantic import Field
 from hivjax.sensitivity.dgsm import checked_size, dgsm
 from hivjax.sensitivity.experiments.designs import MOST_SOBOL_POINTS
 from hivjax.study.analyses._sensitivity import GlobalTable, arguments, experiment, level, report
-from hivjax.study.analyses._sensitivity import close as close
 from hivjax.study.report.section import Section
 from hivjax.study.schema import Count
 from hivjax.study.study import Study

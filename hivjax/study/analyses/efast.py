@@ -7,7 +7,6 @@ from pydantic import Field
 from hivjax.sensitivity.efast import checked_size, efast
 from hivjax.sensitivity.intervals import MOST_REPLICATES
 from hivjax.study.analyses._sensitivity import GlobalTable, arguments, experiment, report
-from hivjax.study.analyses._sensitivity import close as close
 from hivjax.study.analyses.prcc import MARINO
 from hivjax.study.report.section import Section
 from hivjax.study.schema import Count

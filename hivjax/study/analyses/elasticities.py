@@ -2,9 +2,8 @@
 
 from hivjax.model.inputs import check_constraints
 from hivjax.sensitivity.elasticities import elasticities, scalar_keys
-from hivjax.study.analyses._sensitivity import close as close
-from hivjax.study.analyses._sensitivity import report, require_reportable
-from hivjax.study.report.section import Section
+from hivjax.study.analyses._sensitivity import report
+from hivjax.study.report.section import Section, require_reportable
 from hivjax.study.schema import Names, Outputs, key
 from hivjax.study.study import Study
 

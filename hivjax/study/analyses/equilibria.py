@@ -7,9 +7,10 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field
 
-from hivjax.dynamics.equilibria import MAX_STARTS, equilibria
+from hivjax import plots
+from hivjax.dynamics.equilibria import MAX_STARTS, equilibria, read_single
 from hivjax.errors import listing
-from hivjax.study.analyses._stability import as_frame, check_model
+from hivjax.study.analyses._stability import as_frame
 from hivjax.study.report.section import Section
 from hivjax.study.schema import Count, Seeded, SolverKeys
 from hivjax.study.study import Study
@@ -20,12 +21,11 @@ class Schema(SolverKeys, Seeded):
     starts: Annotated[Count, Field(le=MAX_STARTS)] = 512
 
 
-check = check_model
+def check(study: Study, table: Schema) -> None:
+    read_single(study.model, study.parameters_for(table), "this analysis")
 
 
 def run(study: Study, table: Schema) -> Section:
-    from hivjax.plots import stability as plots
-
     result = equilibria(study.model, **study.arguments(table))
     which, position = np.nonzero(~np.isnan(values := result["eigenvalues"].values))
     values = values[which, position]

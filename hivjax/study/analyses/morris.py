@@ -4,7 +4,6 @@ import xarray as xr
 
 from hivjax.sensitivity.morris import checked_size, morris
 from hivjax.study.analyses._sensitivity import GlobalTable, arguments, experiment, level, report
-from hivjax.study.analyses._sensitivity import close as close
 from hivjax.study.report.section import Section
 from hivjax.study.schema import Count
 from hivjax.study.study import Study

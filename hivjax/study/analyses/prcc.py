@@ -2,13 +2,13 @@
 
 import xarray as xr
 
+from hivjax import plots
 from hivjax.errors import listing
 from hivjax.runs.datasets import as_dataset
 from hivjax.sampling.hypercube import Hypercube
 from hivjax.sensitivity.prcc import checked_size, prcc
 from hivjax.sensitivity.ranking import ranking
 from hivjax.study.analyses._sensitivity import GlobalTable, arguments, experiment, level, report
-from hivjax.study.analyses._sensitivity import close as close
 from hivjax.study.report.citations import LATIN_HYPERCUBE
 from hivjax.study.report.section import Section
 from hivjax.study.schema import Count
@@ -36,10 +36,12 @@ def check(study: Study, table: Schema) -> None:
 
 
 def run(study: Study, table: Schema) -> Section:
-    from hivjax.plots import sensitivity as plots
-
     result = prcc(study.model, study.space, client=study.client, **arguments(study, table, "scatter"))
-    runs = _first_runs(study, table) if table.scatter else xr.Dataset()
+    runs = xr.Dataset()
+    if table.scatter:
+        checked, runner = experiment(study, table, statistics=4), study.runner(table, study.headline_outputs())
+        first = runner.varying(Hypercube(checked.domain, table.n, checked.seed).rows(0, min(table.n, _SCATTERED_RUNS)))
+        runs = as_dataset(runner, first, runner.run(first))
 
     def scatter(section: Section, name: str, own: xr.Dataset, subject: str) -> None:
         frame = ranking(own, name)
@@ -62,10 +64,3 @@ def run(study: Study, table: Schema) -> Section:
     )
     section.citations += [MARINO, LATIN_HYPERCUBE, _BONETT]
     return section
-
-
-def _first_runs(study: Study, table: Schema) -> xr.Dataset:
-    checked, runner = experiment(study, table, statistics=4), study.runner(table, study.headline_outputs())
-    rows = Hypercube(checked.domain, table.n, checked.seed).rows(0, min(table.n, _SCATTERED_RUNS))
-    inputs = runner.varying(rows)
-    return as_dataset(runner, inputs, runner.run(inputs))

@@ -10,8 +10,7 @@ from hivjax.errors import listing
 from hivjax.model.inputs import check_constraints
 from hivjax.runs.result_elements import elements
 from hivjax.runs.simulate import simulate
-from hivjax.study.analyses._outputs import require_few_values, with_unit
-from hivjax.study.report.section import Section
+from hivjax.study.report.section import Section, require_reportable
 from hivjax.study.schema import Outputs
 from hivjax.study.study import Study
 from hivjax.study.wording import moment, number
@@ -19,14 +18,13 @@ from hivjax.study.wording import moment, number
 _FINDINGS = 3
 
 
-class Schema(Outputs):
-    pass
+Schema = Outputs
 
 
 def check(study: Study, table: Schema) -> None:
     runner = study.runner(table, _default_outputs(study))
     check_constraints(runner.inputs)
-    require_few_values(runner)
+    require_reportable(runner.numbers_per_run, per_run=True)
 
 
 def run(study: Study, table: Schema) -> Section:
@@ -47,7 +45,7 @@ def run(study: Study, table: Schema) -> Section:
     series = {label: item for name in timed for label, item in elements(result[name], "time")}
     scalars = {label: item for name in names if name not in timed for label, item in elements(result[name])}
     headline = [name for name in study.model.outputs if name in series] or list(series)
-    section.findings += [_course(name, series[name], study.model.time_unit) for name in headline[:_FINDINGS]]
+    section.findings += [_describe_series(name, series[name], study.model.time_unit) for name in headline[:_FINDINGS]]
     if scalars:
         values = listing(f"{name} is {number(item)}" for name, item in scalars.items())
         section.findings.append(f"In this run {values}.")
@@ -63,12 +61,16 @@ def run(study: Study, table: Schema) -> Section:
     return section
 
 
+def with_unit(name: str, values: xr.DataArray) -> str:
+    return f"{name} ({values.attrs['units']})" if values.attrs.get("units") else name
+
+
 def _default_outputs(study: Study) -> list[str]:
     timed = [*study.model.states, *study.model.outputs]
     return timed + [name for name in study.headline_outputs() if name not in timed]
 
 
-def _course(name: str, series: xr.DataArray, unit: str | None) -> str:
+def _describe_series(name: str, series: xr.DataArray, unit: str | None) -> str:
     times, values = series["time"].values, series.values
     name, top = with_unit(name, series), int(np.argmax(values))
 

@@ -1,22 +1,22 @@
 """[sobol]: each parameter's share of the variance."""
 
 import contextlib
-from typing import Annotated, Any
+from typing import Annotated
 
 import pandas as pd
 import xarray as xr
 from pydantic import Field
 
+from hivjax import plots
 from hivjax.errors import InputError
 from hivjax.sensitivity.experiments.designs import MOST_SOBOL_POINTS
 from hivjax.sensitivity.intervals import MOST_REPLICATES
 from hivjax.sensitivity.ranking import clear_interactions, ranking
 from hivjax.sensitivity.sobol import MOST_RESAMPLES, checked_plan, sobol, with_groups
 from hivjax.study.analyses._sensitivity import GlobalTable, arguments, columns, experiment, level, report
-from hivjax.study.analyses._sensitivity import close as close
 from hivjax.study.report.section import Section
 from hivjax.study.schema import Count, Names, Probability, Whole, key
-from hivjax.study.study import Study, collect_warnings
+from hivjax.study.study import Keywords, Study, collect_warnings
 from hivjax.study.wording import number
 
 _SALTELLI = (
@@ -51,9 +51,7 @@ def check(study: Study, table: Schema) -> None:
 
 
 def run(study: Study, table: Schema) -> Section:
-    from hivjax.plots import sensitivity as plots
-
-    given: dict[str, Any] = arguments(study, table, "convergence") | dict(n=_size(table), client=study.client)
+    given: Keywords = arguments(study, table, "convergence") | dict(n=_size(table), client=study.client)
     result = sobol(study.model, study.space, **given)
     smaller = _smaller_designs(study, given, result) if table.convergence else []
     overall: dict[str, pd.DataFrame] = {}
@@ -83,8 +81,6 @@ def run(study: Study, table: Schema) -> Section:
 
 
 def _add_interactions(section: Section, name: str, result: xr.Dataset, subject: str) -> None:
-    from hivjax.plots import sensitivity as plots
-
     if clear_interactions(result, name, ranking(result, name).attrs["time"]).isnull().all():
         section.notes.append(f"For {subject}, no pair of parameters has an interaction that can be told from 0.")
         return
@@ -99,7 +95,7 @@ def _size(table: Schema) -> int | None:
     return _USUAL_N if table.n is None and table.precision is None else table.n
 
 
-def _smaller_designs(study: Study, given: dict[str, Any], result: xr.Dataset) -> list[xr.Dataset]:
+def _smaller_designs(study: Study, given: Keywords, result: xr.Dataset) -> list[xr.Dataset]:
     """The same analysis at n/4, n/16 and n/64, for a third more runs. Its warnings would only mislead."""
     settings = dict(precision=None, max_n=None, second_order=False, replicates=result.attrs["replicates"])
     results = []

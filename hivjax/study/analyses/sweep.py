@@ -1,26 +1,27 @@
 """[sweep]: the spread of outputs over a Latin hypercube."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from pydantic import BeforeValidator, Field
 
-from hivjax.errors import InputError
+from hivjax.errors import InputError, import_extra
 from hivjax.runs.datasets import as_dataset
 from hivjax.runs.result_elements import elements
 from hivjax.runs.runner import Runner
 from hivjax.sampling.domain import Domain
 from hivjax.sampling.hypercube import Hypercube
-from hivjax.study.analyses._outputs import require_few_values, with_unit
+from hivjax.study.analyses.simulate import with_unit
 from hivjax.study.report.citations import LATIN_HYPERCUBE
-from hivjax.study.report.section import Section
+from hivjax.study.report.section import Section, require_reportable
 from hivjax.study.schema import Count, Outputs, Sampled, key
-from hivjax.study.study import Study
+from hivjax.study.study import Keywords, Study
 from hivjax.study.wording import exact, interval, moment, number, percent
-from hivjax.sweeps.optional_imports import import_extra
+from hivjax.sweeps.summaries import summarise
+from hivjax.sweeps.sweep import sweep
 
 _BANDS = (0.025, 0.25, 0.5, 0.75, 0.975)
 _HISTOGRAM_LEVELS = np.round([0, 0.001, *np.arange(1, 400) / 400, 0.999, 1], 4)
@@ -41,7 +42,7 @@ class Schema(Outputs, Sampled):
 
 def check(study: Study, table: Schema) -> None:
     runner = study.runner(table, study.headline_outputs())
-    require_few_values(runner)
+    require_reportable(runner.numbers_per_run, per_run=True)
     _hypercube(study, table)
     for name in table.thresholds:
         if name not in runner.outputs:
@@ -86,14 +87,11 @@ def _hypercube(study: Study, table: Schema) -> Hypercube:
 
 
 def _summarise(study: Study, table: Schema, runner: Runner) -> xr.Dataset:
-    from hivjax.sweeps.summaries import summarise
-    from hivjax.sweeps.sweep import sweep
-
     fine = _HISTOGRAM_LEVELS if runner.timeless and runner.numbers_per_run <= 20_000 else ()
     thresholds = {name: sorted(set(values)) for name, values in table.thresholds.items() if values}
     if "R0" in runner.outputs:
         thresholds["R0"] = sorted({1.0, *thresholds.get("R0", ())})
-    wanted: dict[str, Any] = dict(quantiles=sorted({*_BANDS, *table.quantiles, *fine}), thresholds=thresholds)
+    wanted: Keywords = dict(quantiles=sorted({*_BANDS, *table.quantiles, *fine}), thresholds=thresholds)
     arguments = study.arguments(table, "store", *wanted)
     arguments.update(outputs=runner.outputs, client=study.client)
     if table.store is None:
@@ -107,7 +105,8 @@ def _frame(summary: xr.Dataset, name: str) -> pd.DataFrame:
     """One row for each element and time."""
     columns = {str(item): summary[name].sel(statistic=item, drop=True) for item in ("count", "mean", "sd")}
     for level in summary["quantile"].values:
-        columns[_column(level)] = summary[f"{name}.quantile"].sel(quantile=level, drop=True)
+        title = "median" if level == 0.5 else f"{100 * level:.10g}%"
+        columns[title] = summary[f"{name}.quantile"].sel(quantile=level, drop=True)
     if f"{name}.exceedance" in summary:
         for level in summary[axis := f"{name}.threshold"].values:
             columns[f"P(> {exact(level)})"] = summary[f"{name}.exceedance"].sel({axis: level}, drop=True)
@@ -118,10 +117,6 @@ def _frame(summary: xr.Dataset, name: str) -> pd.DataFrame:
     }
     frame = pd.DataFrame(dict(output=np.repeat(labels, len(times)), time=np.tile(times, len(labels)), **values))
     return frame.astype(dict(count=int))
-
-
-def _column(level: float) -> str:
-    return "median" if level == 0.5 else f"{100 * level:.10g}%"
 
 
 def _add_findings(

@@ -9,20 +9,18 @@ import math
 import re
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import xarray as xr
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from matplotlib.figure import Figure
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
-def as_json(value: Any) -> bytes:
+def as_json(value: object) -> bytes:
     """Strict JSON: NaN is null, and the infinities are the strings "Infinity" and "-Infinity"."""
     text = json.dumps(plain(value), indent=1, allow_nan=False, ensure_ascii=False)
     # One line for each innermost list of numbers. A line end cannot occur inside a JSON string.
@@ -30,7 +28,7 @@ def as_json(value: Any) -> bytes:
     return (text + "\n").encode(errors="replace")
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     """`value` as dicts, lists, strings and finite numbers."""
     if value is None or value is pd.NA or value is pd.NaT:
         return None
@@ -69,7 +67,7 @@ def as_csv(frame: pd.DataFrame) -> bytes:
     return content.encode("ascii" if content.isascii() else "utf-8-sig", "replace")  # Excel needs the mark for UTF-8
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if value is None or value is pd.NA or value is pd.NaT or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, int | float | np.number | np.bool_):
@@ -77,10 +75,8 @@ def _cell(value: Any) -> Any:
     return f"'{value}" if _FORMULA.match(str(value)) else value
 
 
-def as_svg(figure: "Figure") -> bytes:
+def as_svg(figure: Figure) -> bytes:
     """An SVG whose text stays text, with the same bytes for the same figure."""
-    import matplotlib
-
     text = io.StringIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "hivjax"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the reader's own fonts draw the text

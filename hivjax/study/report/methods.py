@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 
 from hivjax.errors import listing
 from hivjax.model.state_vector import StateVector
-from hivjax.study.report import citations, record
+from hivjax.study.report import citations
 from hivjax.study.report.section import Section
+from hivjax.study.schedules import describe_changes
 from hivjax.study.schema import Sampled
 from hivjax.study.study import Study
 from hivjax.study.wording import exact
@@ -63,8 +64,6 @@ def _model(study: Study) -> list[str]:
     if options := [f"{name} = {value}" for name, value in study.options.items()]:
         sentences.append(f"It was built with {listing(options)}.")
     if study.schedule:
-        from hivjax.study.schedules import describe_changes
-
         sentences.append(f"By a schedule, {describe_changes(study.schedule)}.")
     return sentences
 
@@ -72,7 +71,7 @@ def _model(study: Study) -> list[str]:
 def _integration(sections: Mapping[str, Section]) -> list[str]:
     if not (methods := " or ".join(_SOLVERS[name][0] for name in _solvers(sections))):
         return []
-    engines = [item for item in map(record.engine, sections.values()) if item.get("solver", "none") != "none"]
+    engines = [section.engine for section in sections.values() if section.engine.get("solver", "none") != "none"]
     tolerances = dict.fromkeys(f"{exact(item['rtol'])} and {exact(item['atol'])}" for item in engines if "rtol" in item)
     accuracy = f", at relative and absolute tolerances of {' or '.join(tolerances)}" if tolerances else ""
     return [f"The equations were integrated with adaptive steps by {methods}{accuracy}."]
@@ -112,5 +111,5 @@ def _derived(study: Study, sections: Mapping[str, Section]) -> list[str]:
 
 
 def _solvers(sections: Mapping[str, Section]) -> list[str]:
-    used = {name for section in sections.values() for name in record.engine(section).get("solver", "").split("+")}
+    used = {name for section in sections.values() for name in section.engine.get("solver", "").split("+")}
     return [name for name in _SOLVERS if name in used]

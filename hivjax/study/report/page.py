@@ -15,7 +15,7 @@ from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import listing
 from hivjax.model.elements import value_of
 from hivjax.model.values import INITIAL, START_TIME, split_element
-from hivjax.study.report import methods, printed_tables, record
+from hivjax.study.report import methods, printed_tables
 from hivjax.study.report.section import Section
 from hivjax.study.study import Study
 from hivjax.study.wording import exact, interval, moment, number
@@ -127,7 +127,7 @@ def _distribution(item: Any) -> str:
 
 def _engines(sections: Mapping[str, Section]) -> printed_tables.Grid:
     names = ("backend", "solver", "rtol", "atol", "dtype", "seed")
-    engines = {section.title: engine for section in sections.values() if (engine := record.engine(section))}
+    engines = {section.title: section.engine for section in sections.values() if section.engine}
     rows = [[title, *(str(engine.get(name, "")) for name in names)] for title, engine in engines.items()]
     notes = [engine.get("fallback", "") for engine in engines.values()]
     return printed_tables.of_text("How each analysis was run.", ["analysis", *names], rows, notes)

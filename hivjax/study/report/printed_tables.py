@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -81,26 +81,17 @@ def _blocks(columns: list[Column]) -> list[list[Column]]:
 
 def _column(name: str, values: pd.Series, dates: list[bool]) -> Column:
     """`dates` marks the rows that give a start time."""
-    write = dict(time=_time, p_value=_p_value).get(name, _cell)
-    cells = [_date(value) if date else write(value) for value, date in zip(values, dates, strict=True)]
+    cells = [_cell(value, name, is_date) for value, is_date in zip(values, dates, strict=True)]
     return Column(name, cells, values.dtype.kind in "iufc")
 
 
-def _date(value: Any) -> str:
-    """A fitted start of 1985.37 must not be rounded to 1,985."""
-    return exact(value, 6) if isinstance(value, float) and 1000 <= value < 10_000 else _cell(value)
-
-
-def _p_value(value: Any) -> str:
-    return "< 0.0001" if isinstance(value, float) and value < 1e-4 else _cell(value)
-
-
-def _time(value: Any) -> str:
-    """Times are labels: 2015.25 must not be rounded to 2,015."""
-    return exact(value) if isinstance(value, numbers.Real) and not pd.isna(value) else _cell(value)
-
-
-def _cell(value: Any) -> str:
+def _cell(value: object, column: str, is_date: bool) -> str:
+    if is_date and isinstance(value, float) and 1000 <= value < 10_000:  # a start of 1985.37 must not read as 1,985
+        return exact(value, 6)
+    if not is_date and column == "time" and isinstance(value, numbers.Real) and not pd.isna(value):  # times are labels
+        return exact(value)
+    if not is_date and column == "p_value" and isinstance(value, float) and value < 1e-4:
+        return "< 0.0001"
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if pd.isna(value) is True:

@@ -19,8 +19,7 @@ import numpy as np
 import xarray as xr
 
 from hivjax.engine.problem import Status
-from hivjax.errors import InputError
-from hivjax.sweeps.optional_imports import import_extra
+from hivjax.errors import InputError, import_extra
 from hivjax.sweeps.tally import Tally
 from hivjax.text import read_bytes
 
@@ -108,7 +107,7 @@ def replace_files(files: Mapping[str, Any]) -> None:
         raise
 
 
-def write_metadata(layout: ChunkFiles, variables: Mapping[str, xr.Variable], attributes: dict[str, Any]) -> None:
+def write_metadata(layout: ChunkFiles, variables: Mapping[str, xr.Variable], attributes: dict[str, object]) -> None:
     """Make an empty store in a new folder. `variables` give each array's dims and attributes, and the times."""
     zarr, documents = import_extra("zarr", "store"), dict[str, Any]()
     group = zarr.create_group(documents, zarr_format=3, attributes=dict(format_version=FORMAT_VERSION, **attributes))
@@ -133,7 +132,7 @@ def write_metadata(layout: ChunkFiles, variables: Mapping[str, xr.Variable], att
     replace_files({str(layout.root / key): content for key, content in files.items()})
 
 
-def update_attributes(root: Path, changes: Mapping[str, Any]) -> None:
+def update_attributes(root: Path, changes: Mapping[str, object]) -> None:
     document = json.loads((root / METADATA).read_bytes())
     document["attributes"] |= changes
     replace_files({str(root / METADATA): json.dumps(document, indent=2).encode()})
@@ -196,7 +195,7 @@ def _what_is_at(root: Path) -> str:
     )
 
 
-def _type_of(name: str) -> np.dtype[Any]:
+def _type_of(name: str) -> np.dtype:
     return np.dtype("i1" if name == "status" else "<f8")
 
 

@@ -3,15 +3,13 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hivjax.engine.problem import Status
-from hivjax.errors import InputError
-from hivjax.sweeps.optional_imports import import_extra
-from hivjax.sweeps.store.file_format import ChunkFiles, read_metadata, read_times
+from hivjax.errors import InputError, import_extra
+from hivjax.sweeps.store.file_format import read_metadata, read_times
 
 
 def open_sweep(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -31,8 +29,12 @@ def open_sweep(path: str | os.PathLike[str]) -> xr.Dataset:
     if len(read_times(layout.root)) != stored.sizes.get("time", 0):
         raise InputError(f"the times of {layout.root} are missing; restore it from a copy, or sweep into a new folder")
     variables = {name: stored.variables[name].drop_encoding() for name in layout.shapes}
-    if not finished.all():
-        variables = _without_unfinished(variables, layout, finished)
+    if not finished.all():  # a writer that was killed among its renames has left some arrays of a chunk without others
+        arrays = import_extra("dask.array", "store")
+        flags = arrays.repeat(arrays.from_array(finished, chunks=1), layout.chunk_size, axis=0)[: layout.n]
+        for name, variable in variables.items():
+            blank = np.int8(Status.NOT_RUN) if name == "status" else np.nan
+            variables[name] = variable.where(xr.Variable("sample", flags), blank)
     for variable in variables.values():
         variable.attrs.pop("coordinates", None)
     coordinates = {name: stored.variables[name].drop_encoding() for name in stored.indexes}
@@ -42,7 +44,7 @@ def open_sweep(path: str | os.PathLike[str]) -> xr.Dataset:
     return xr.Dataset(variables, coordinates, attributes | dict(finished=int(finished.all())))
 
 
-def store_path(path: Any) -> Path:
+def store_path(path: object) -> Path:
     text = os.fspath(path) if isinstance(path, str | os.PathLike) else None
     if not isinstance(text, str) or not text or "\0" in text:
         raise InputError(f"a store is given by the path of a folder, such as 'runs.zarr', not {path!r:.80}")
@@ -61,14 +63,3 @@ def store_path(path: Any) -> Path:
 def require_libraries() -> None:
     import_extra("zarr", "store")
     import_extra("dask.array", "store")
-
-
-def _without_unfinished(variables: dict[str, xr.Variable], layout: ChunkFiles, finished: np.ndarray) -> dict[str, Any]:
-    """A writer that was killed among its renames has left some arrays of a chunk without the others."""
-    arrays = import_extra("dask.array", "store")
-    flags = arrays.repeat(arrays.from_array(finished, chunks=1), layout.chunk_size, axis=0)[: layout.n]
-    done = xr.Variable("sample", flags)
-    return {
-        name: variable.where(done, np.int8(Status.NOT_RUN) if name == "status" else np.nan)
-        for name, variable in variables.items()
-    }

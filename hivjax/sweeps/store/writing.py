@@ -9,7 +9,6 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -36,7 +35,7 @@ class WriteError(InputError, OSError):
     """The disk refused a write."""
 
 
-def sweep_into(path: Any, plan: SweepPlan, client: Any) -> xr.Dataset:
+def sweep_into(path: object, plan: SweepPlan, client: object) -> xr.Dataset:
     root = store_path(path)
     require_libraries()
     if not root.exists() or (root.is_dir() and not any(root.iterdir())):
@@ -101,7 +100,7 @@ def _variables(plan: SweepPlan, layout: ChunkFiles) -> dict[str, xr.Variable]:
     return variables | time_coordinate(runner)
 
 
-def _require_same_request(root: Path, attributes: dict[str, Any], plan: SweepPlan) -> None:
+def _require_same_request(root: Path, attributes: dict[str, str], plan: SweepPlan) -> None:
     try:
         found = differences(json.loads(attributes["request"]), file_format.read_times(root), plan)
     except (KeyError, TypeError, AttributeError):
@@ -125,7 +124,7 @@ def _survey(layout: ChunkFiles) -> tuple[Tally, list[int]]:
     return tally, missing
 
 
-def _fill(layout: ChunkFiles, plan: SweepPlan, client: Any, token: str) -> Tally:
+def _fill(layout: ChunkFiles, plan: SweepPlan, client: object, token: str) -> Tally:
     _, missing = _survey(layout)  # again, now that nobody else can write
     with _writing(layout.root):
         layout.remove_partial_files()
