@@ -9,6 +9,7 @@ from jax import lax
 from hivjax.compiler.graph.arrays import filled
 from hivjax.compiler.graph.derivative import jacobian
 from hivjax.compiler.graph.nodes import Graph, substitute
+from hivjax.compiler.graph.shortcuts import with_shortcuts
 from hivjax.compiler.graph.unroll import unroll
 from hivjax.engine.evaluate import BatchFunction
 from hivjax.engine.options import Options
@@ -91,6 +92,20 @@ def unchecked(monkeypatch):
     )
 
 
+@pytest.fixture(params=["library", "quick"])
+def version(request, monkeypatch):
+    """Compiles the C library's functions, and then those of a step's rates."""
+
+    def as_in_rates(graph, function, inputs):
+        states = {name: filled(x.shape, (graph.leaf(*leaf.value) for leaf in x.flat)) for name, x in inputs.items()}
+        results = unroll(graph, function, states)
+        return {name: filled(x.shape, with_shortcuts(list(x.flat))) for name, x in results.items()}
+
+    if request.param == "quick":
+        monkeypatch.setattr(mapping, "unroll", as_in_rates)
+    return request.param
+
+
 @pytest.mark.parametrize("kind", OPERATIONS)
 def test_operations_agree_with_jax(kind, unchecked):
     def function(inputs):
@@ -123,11 +138,11 @@ SPECIAL = [
     -745,
     -746,
 ]
-FUNCTIONS = ("exp", "expm1", "log", "log1p", "tanh", "sin", "cos")
+FUNCTIONS = ("exp", "expm1", "log", "log1p", "log2", "tanh", "sin", "cos")
 
 
 @pytest.mark.parametrize("width", ["2", "4", "8"])
-def test_vector_functions_are_accurate_to_a_few_ulp(width, monkeypatch, unchecked):
+def test_vector_functions_are_accurate_to_a_few_ulp(width, version, monkeypatch, unchecked):
     monkeypatch.setenv("HIVJAX_VECTOR_WIDTH", width)
     random = np.random.default_rng(1)
     x = np.concatenate(
@@ -141,12 +156,12 @@ def test_vector_functions_are_accurate_to_a_few_ulp(width, monkeypatch, unchecke
     for i, name in enumerate(FUNCTIONS):
         with np.errstate(all="ignore"):
             expected = getattr(np, name)(x)
-        if name in ("sin", "cos"):
+        if name in ("sin", "cos") and version == "quick":
             expected[np.abs(x) >= 1e15] = np.nan
         np.testing.assert_allclose(found[str(i)], expected, rtol=1e-15, atol=1e-323, err_msg=name)
 
 
-def test_powers_and_remainders_follow_numpy_at_special_values(unchecked):
+def test_powers_and_remainders_follow_numpy_at_special_values(version, unchecked):
     pairs = np.array([(a, b) for a in SPECIAL[:10] for b in SPECIAL[:10]])
     pairs = np.concatenate([pairs, np.random.default_rng(2).uniform(0, 30, (500, 2))])
     found = compiled(
@@ -180,7 +195,14 @@ def test_sparse_jacobian_agrees_with_jax():
         a, b, c = x
         smooth = [a * b / c, jnp.sqrt(a) + jnp.exp(b), jnp.log(a) * jnp.log1p(c), a**b - jnp.expm1(c), jnp.sin(a * c)]
         return jnp.array(
-            [*smooth, jnp.cos(b) * jnp.tanh(c), jnp.abs(a - b), jnp.maximum(a, c), (3 * a) % b, -jnp.floor(c)]
+            [
+                *smooth,
+                jnp.cos(b) * jnp.tanh(c),
+                jnp.abs(a - b) + jnp.log2(a),
+                jnp.maximum(a, c),
+                (3 * a) % b,
+                -jnp.floor(c),
+            ]
         )
 
     graph, point = Graph(), np.array([0.4, 0.9, 1.3])

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -46,19 +45,27 @@ def choose(index: Node, cases: list[Node], first: int = 0) -> Node:
     return result
 
 
-def _integer_power(x: Node, *, y: int) -> Node:
+def integer_power(x: Node, *, y: int) -> Node:
+    """By squaring, in the order in which JAX multiplies."""
     if y < 0:
-        return 1.0 / _integer_power(x, y=-y)
+        return 1.0 / integer_power(x, y=-y)
     if y < 2:
         return x if y else x.graph.constant(1)
-    half = _integer_power(x, y=y // 2)
-    return half * half * x if y % 2 else half * half
+    squares = [x]
+    while 2 ** len(squares) <= y:
+        squares.append(squares[-1] * squares[-1])
+    return functools.reduce(Node.__mul__, (square for bit, square in enumerate(squares) if y >> bit & 1))
 
 
 def _power(x: Node, y: Node) -> Node:
-    if y.op == "const" and abs(y.value) <= 16 and y.value == int(y.value):
-        return _integer_power(x, y=int(y.value))
-    return x.graph.apply("pow", x, y)
+    if y.op == "const" and y.value in (-1, 0, 1, 2):  # these round once at most
+        return integer_power(x, y=int(y.value))
+    return x.graph.sqrt(x) if y.equals(0.5) else x.graph.apply("pow", x, y)
+
+
+def _divide(x: Node, y: Node) -> Node:
+    """Older JAX writes log2 as a quotient, which misses some whole numbers."""
+    return x.graph.apply("log2", *x.args) if x.op == "log" and y.equals(math.log(2)) else x / y
 
 
 def _round(x: Node, *, rounding_method: int) -> Node:
@@ -86,17 +93,17 @@ def _unary(function: Rule) -> Rule:
 
 
 _RULES: dict[str, Rule] = {
-    **{op: _plain(op) for op in ("add", "sub", "div", "neg", "abs", "sqrt", "floor", "ceil", "rem")},
-    **{op: _plain(op) for op in ("exp", "expm1", "log", "log1p", "sin", "cos", "tanh")},
+    **{op: _plain(op) for op in ("add", "sub", "neg", "abs", "sqrt", "floor", "ceil", "rem")},
+    **{op: _plain(op) for op in ("exp", "expm1", "log", "log1p", "log2", "sin", "cos", "tanh")},
     "add_any": _plain("add"),
     "mul": lambda x, y, out_dtype=None: x * y,
+    "div": _divide,
     "square": lambda x: x * x,
     "one_minus_square": _unary(lambda x: (1.0 - x) * (1.0 + x)),
-    "integer_pow": _integer_power,
+    "integer_pow": integer_power,
     "pow": _power,
     "rsqrt": _unary(lambda x: 1.0 / x.graph.sqrt(x)),
-    "exp2": _unary(lambda x: x.graph.apply("exp", x * math.log(2))),
-    "log2": _unary(lambda x: x.graph.apply("log", x) / math.log(2)),
+    "exp2": _unary(lambda x: x.graph.apply("pow", 2.0, x)),
     "sinh": _unary(lambda x: (x.graph.apply("expm1", x) - x.graph.apply("expm1", -x)) * 0.5),
     "cosh": _unary(lambda x: (x.graph.apply("exp", x) + x.graph.apply("exp", -x)) * 0.5),
     "logistic": _unary(lambda x: 1.0 / (1.0 + x.graph.apply("exp", -x))),
@@ -146,7 +153,7 @@ def _wrapped_below_zero(x: Node, dtype: np.dtype) -> Node:
     return x.graph.where(x < 0, x + 2.0 ** (8 * dtype.itemsize), x)
 
 
-def _convert(x: Node, *, source: np.dtype, target: np.dtype, **_: Any) -> Node:
+def _convert(x: Node, *, source: np.dtype, target: np.dtype, **_: object) -> Node:
     graph = x.graph
     if target.kind == "b":
         return x if x.is_truth else ~graph.equal(x, 0)

@@ -1,5 +1,6 @@
 """Sparse Jacobians of scalar graphs."""
 
+import math
 from collections.abc import Sequence
 
 from hivjax.compiler.graph.nodes import Node, product, walk
@@ -65,13 +66,15 @@ def _partials(node: Node) -> tuple[Node | float, ...]:
             return (1.0 / x,)
         case "log1p":
             return (1.0 / (x + 1.0),)
+        case "log2":
+            return (1 / math.log(2) / x,)
         case "pow":
-            by_base = graph.where(graph.equal(y, 0), 0.0, y * graph.apply("pow", x, y - 1.0))
-            return by_base, graph.where(graph.equal(x, 0), 0.0, node * graph.apply("log", x))
+            by_base = graph.where(graph.equal(y, 0), 0.0, y * graph.apply("pow", x, y - 1.0, value=node.value))
+            return by_base, graph.where(graph.equal(x, 0), 0.0, node * graph.apply("log", x, value=node.value))
         case "sin":
-            return (graph.apply("cos", x),)
+            return (graph.apply("cos", x, value=node.value),)
         case "cos":
-            return (-graph.apply("sin", x),)
+            return (-graph.apply("sin", x, value=node.value),)
         case "tanh":
             return (1.0 - node * node,)
     raise NotImplementedError(f"no derivative of {node.op}")

@@ -10,6 +10,7 @@ import operator
 from collections.abc import Iterator, Sequence
 
 from hivjax.compiler.graph.nodes import Level, Node, walk
+from hivjax.compiler.graph.shortcuts import sharp_nodes
 
 _SUMS = ("add", "sub", "neg")
 
@@ -22,7 +23,7 @@ def collect_like_terms(roots: Sequence[Node]) -> list[Node]:
         for node in nodes:
             for arg in node.args:
                 users[arg].append(node)
-        alike = {node for node in nodes if node.op in operations and not _is_fixed(node)}
+        alike = {node for node in nodes if node.op in operations and not _is_fixed(node)} - sharp_nodes(roots)
         # A part that something else uses stays whole, or it would be computed twice.
         inner = {node for node in alike if len(users[node]) == 1 and users[node][0] in alike}
         done: dict[Node, Node] = {}

@@ -1,12 +1,18 @@
 """A graph of scalar operations that folds constants and shares equal subexpressions as it grows."""
 
+import contextlib
 import enum
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 MAX_NODES = 400_000
+
+# These come from the C library, as XLA's mostly do, unless the node's `value` is QUICK: then a few ulps may be lost.
+LIBRARY_FUNCTIONS = frozenset({"exp", "expm1", "log", "log1p", "log2", "pow", "sin", "cos", "tanh"})
+QUICK = "quick"
 
 
 class Unsupported(Exception):
@@ -26,7 +32,8 @@ class Level(enum.IntEnum):
 _FOLD: dict[str, Callable[..., Any]] = dict(
     add=np.add, sub=np.subtract, mul=np.multiply, div=np.divide, neg=np.negative, abs=np.abs, sqrt=np.sqrt,
     floor=np.floor, ceil=np.ceil, trunc=np.trunc, rint=np.rint, rem=np.fmod, copysign=np.copysign,
-    exp=np.exp, expm1=np.expm1, log=np.log, log1p=np.log1p, pow=np.power, sin=np.sin, cos=np.cos, tanh=np.tanh,
+    exp=np.exp, expm1=np.expm1, log=np.log, log1p=np.log1p, log2=np.log2, pow=np.power,
+    sin=np.sin, cos=np.cos, tanh=np.tanh,
     lt=np.less, le=np.less_equal, eq=np.equal, both=np.logical_and, either=np.logical_or, invert=np.logical_not,
 )  # fmt: skip
 _TRUTH_VALUED = frozenset({"lt", "le", "eq", "both", "either", "invert"})
@@ -123,8 +130,7 @@ class Graph:
         level = max((arg.level for arg in args), default=Level.CONSTANT)
         if level == Level.CONSTANT:
             if op in _FOLD:
-                with np.errstate(all="ignore"):
-                    return self.constant(_FOLD[op](*(arg.value for arg in args)))
+                return self.constant(_folded(op, [arg.value for arg in args]))
             level = Level.SAMPLE  # an operation that is left to the machine is not a literal
         if (simpler := self._simplify(op, args)) is not None:
             return simpler
@@ -190,6 +196,14 @@ class Graph:
                 raise Unsupported(f"it unrolls to more than {MAX_NODES:,} operations")
             node = self.nodes[key] = Node(self, op, args, value, level)
         return node
+
+
+def _folded(op: str, numbers: list[float]) -> float:
+    if op in LIBRARY_FUNCTIONS:  # NumPy's own versions round differently on some CPUs
+        with contextlib.suppress(ValueError, OverflowError):
+            return getattr(math, op)(*numbers)
+    with np.errstate(all="ignore"):
+        return _FOLD[op](*numbers)
 
 
 def walk(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:

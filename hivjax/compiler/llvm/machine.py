@@ -6,7 +6,6 @@ import math
 import os
 import threading
 from collections.abc import Mapping
-from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -72,7 +71,7 @@ def aligned(*shape: int) -> np.ndarray:
 
 def column_table(inputs: Mapping[str, np.ndarray], shared: frozenset[str]) -> np.ndarray:
     """The address and the byte stride of each `input` leaf, so that no input is copied. Keep `inputs` alive."""
-    rows: list[Any] = []
+    rows: list[tuple[int, int]] = []
     for name in sorted(inputs):
         if name not in shared:
             array = inputs[name]
@@ -80,7 +79,7 @@ def column_table(inputs: Mapping[str, np.ndarray], shared: frozenset[str]) -> np
                 raise TypeError(f"the input {name!r} must be float64, not {array.dtype}")
             address, (stride, *inner) = array.ctypes.data, array.strides
             offsets = np.tensordot(inner, np.indices(array.shape[1:]), 1).flat if inner else (0,)
-            rows += [(address + offset, stride) for offset in offsets]
+            rows += [(address + int(offset), stride) for offset in offsets]
     return np.array(rows, np.int64)
 
 

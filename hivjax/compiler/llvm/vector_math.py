@@ -1,11 +1,11 @@
-"""exp, log, pow, sin and their kin as plain arithmetic. LLVM would call the C library lane by lane."""
+"""exp, log, pow, sin and their kin as vector arithmetic, a few ulps off, for smooth rates. `%` is exact."""
 
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hivjax.compiler.graph.nodes import Node
+from hivjax.compiler.graph.nodes import QUICK, Node
 
 # The high part has trailing zeros, so that its product with an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -117,16 +117,19 @@ EXPANSIONS: dict[str, Callable[..., Node]] = {
     "expm1": _expm1,
     "log": _log,
     "log1p": _log1p,
+    "log2": lambda x: _log(x) * (1 / math.log(2)),
     "pow": _pow,
     "sin": lambda x: _sine(x, 0),
     "cos": lambda x: _sine(x, 1),
     "tanh": _tanh,
-    "rem": _remainder,
 }
 
 
 def expand(node: Node) -> Node:
-    return EXPANSIONS[node.op](*node.args) if node.op in EXPANSIONS else node
+    """`node` as operations that the writer knows."""
+    if node.op == "rem":
+        return _remainder(*node.args)
+    return EXPANSIONS[node.op](*node.args) if node.value == QUICK else node
 
 
 def rough_reciprocal(x: Node) -> Node:

@@ -6,7 +6,7 @@ import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from hivjax.compiler.graph.nodes import Node, walk
+from hivjax.compiler.graph.nodes import LIBRARY_FUNCTIONS, Node, walk
 from hivjax.compiler.llvm.instructions import fused_side, instructions, operands
 
 Integer = int | str  # a literal or the name of an i64
@@ -42,6 +42,20 @@ class Module:
             items = ", ".join(f"double {_hexadecimal(value)}" for value in values)
             self.declarations[f"{name} = private constant [{len(values)} x double] [{items}]"] = None
         return self.tables[values]
+
+    def by_lane(self, name: str, count: int, width: int) -> str:
+        """A function of `count` vectors that calls the C library's `name` on each lane."""
+        vector, function = f"<{width} x double>", f"@{name}.{width}"
+        lines, result = [], "poison"
+        for lane in range(width):
+            lines += [f"%x{i}.{lane} = extractelement {vector} %x{i}, i32 {lane}" for i in range(count)]
+            lines.append(f"%y{lane} = call double @{name}({', '.join(f'double %x{i}.{lane}' for i in range(count))})")
+            lines.append(f"%z{lane} = insertelement {vector} {result}, double %y{lane}, i32 {lane}")
+            result = f"%z{lane}"
+        head = f"define {vector} {function}({', '.join(f'{vector} %x{i}' for i in range(count))}) #0 {{"
+        self.declarations[f"declare double @{name}({', '.join(['double'] * count)})"] = None
+        self.declarations["\n".join([head, *lines, f"ret {vector} {result}", "}"])] = None
+        return function
 
     @contextlib.contextmanager
     def function(self, name: str, arguments: str, width: int) -> Iterator["Writer"]:
@@ -207,6 +221,9 @@ class Writer:
             return self.let(f"fcmp {_COMPARISONS[op]} {vector} {x[0]}, {x[1]}")
         if op in _INTRINSICS:
             return self.intrinsic(vector, f"{_INTRINSICS[op]}.v{self.width}f64", *((vector, item) for item in x))
+        if op in LIBRARY_FUNCTIONS:
+            function = self.module.by_lane(op, len(x), self.width)
+            return self.let(f"call {vector} {function}({', '.join(f'{vector} {item}' for item in x)})")
         match op:
             case "neg":
                 return self.let(f"fneg {vector} {x[0]}")

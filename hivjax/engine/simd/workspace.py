@@ -7,6 +7,7 @@ import numpy as np
 
 from hivjax.compiler.graph.like_terms import collect_like_terms
 from hivjax.compiler.graph.nodes import Level, Node, substitute, walk
+from hivjax.compiler.graph.shortcuts import with_shortcuts
 from hivjax.compiler.llvm.vector_math import expand
 from hivjax.compiler.llvm.writer import Memory, Module, Writer
 from hivjax.engine.methods.method import Method
@@ -29,7 +30,7 @@ class Workspace:
         self._tables: list[np.ndarray] = []
         self.rtol, self.atol, self.max_steps, self.last_time = (self.graph.leaf("settings", i) for i in range(4))
 
-        rates = substitute(equations.rates, {}, _multiply_by_reciprocals)
+        rates = with_shortcuts(equations.rates)
         if not method.solves:
             rates = collect_like_terms(rates)
         kept = [*rates, *equations.observed, *equations.jumps, *equations.crossed]
@@ -86,13 +87,6 @@ class Workspace:
 
 def count_operations(nodes: Iterable[Node]) -> int:
     return sum(bool(node.args) for node in walk(nodes))
-
-
-def _multiply_by_reciprocals(node: Node) -> Node:
-    """A state over a parameter becomes a product, whose division is done once per sample."""
-    if node.op == "div" and node.args[0].level == Level.STATE and node.args[1].level <= Level.SAMPLE:
-        return node.args[0] * (1.0 / node.args[1])
-    return node
 
 
 def _constant_per_sample(roots: list[Node]) -> list[Node]:
