@@ -1,8 +1,9 @@
 """Fast ensembles, R0, sensitivity analysis and calibration for compartmental models."""
 
 import jax
-import lazy_loader
 
-jax.config.update("jax_enable_x64", True)
+from hivjax.precision import public_names as _public_names
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+jax.config.update("jax_enable_x64", True)  # for the arrays that users make; the package does not rely on it
+
+__getattr__, __dir__, __all__ = _public_names(__name__, __file__)

@@ -13,11 +13,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hivjax.errors import InputError
+from hivjax.precision import in_float64
 from hivjax.version import __version__
 
 FAILURE, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
+@in_float64
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
     parser = _parser()

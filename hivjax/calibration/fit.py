@@ -20,11 +20,13 @@ from hivjax.display import card
 from hivjax.engine.result_attributes import attributes
 from hivjax.errors import InputError, read_probability, warn
 from hivjax.model.values import real_array
+from hivjax.precision import methods_in_float64
 
 _ROWS_PER_UNKNOWN = 5  # with fewer, a fitted noise parameter comes out too small
 _BINDING = 1e-6
 
 
+@methods_in_float64
 class Fit:
     """The best fit, how it was found, and what the data leave open.
 

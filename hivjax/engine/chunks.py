@@ -9,6 +9,7 @@ import numpy as np
 
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Arrays, count_samples, select_samples
+from hivjax.precision import in_float64
 
 
 def map_chunks(
@@ -22,6 +23,7 @@ def map_chunks(
     """`function` over all samples, as a pytree of NumPy arrays. The last chunk repeats the last sample."""
     size, devices = count_samples(inputs, shared), jax.local_devices()
 
+    @in_float64
     def compute(start: int) -> Any:
         rows = np.minimum(np.arange(start, start + chunk_size), size - 1)
         with jax.core.eval_context(), jax.default_device(devices[start // chunk_size % len(devices)]):

@@ -20,6 +20,7 @@ from hivjax.model.functions import Change, Functions
 from hivjax.model.time_varying import ScheduledParameter, scheduled
 from hivjax.model.types import ByState, Constraint, Number, Output, Rates, Shape, StatesAt, TimesAt
 from hivjax.model.values import INITIAL, START_TIME, Values, real_array, states
+from hivjax.precision import methods_in_float64
 
 T = TypeVar("T")
 
@@ -49,6 +50,7 @@ class Parameter:
         object.__setattr__(self, "range", tuple(limits.tolist()))
 
 
+@methods_in_float64
 class Model:
     """A system of ordinary differential equations, written as pure JAX functions.
 

@@ -7,6 +7,7 @@ from hivjax.errors import InputError, require_known, unknown_name
 from hivjax.model.model import Model
 from hivjax.models import alsharari_greenhalgh, david, greenhalgh_al_fwzan, kaplan, saha_roy, windarto_eridani
 from hivjax.models.definitions import Option
+from hivjax.precision import in_float64
 
 __all__ = ["get", "names", "options"]
 
@@ -34,6 +35,7 @@ def options(name: str) -> dict[str, Option]:
     return dict(_BUILT_IN[require_known("built-in model", name, _BUILT_IN)][1])
 
 
+@in_float64
 def get(name: str, /, **options: object) -> Model:
     """A built-in model with these options. The same request gives the same `Model`, and so its compiled code."""
     build, known = _BUILT_IN[require_known("built-in model", name, _BUILT_IN)]

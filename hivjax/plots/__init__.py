@@ -1,5 +1,5 @@
 """Figures. Each function takes a result and returns a Matplotlib figure."""
 
-import lazy_loader
+from hivjax.precision import public_names as _public_names
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, __all__ = _public_names(__name__, __file__)

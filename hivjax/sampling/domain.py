@@ -16,6 +16,7 @@ from hivjax.model.checks import trace
 from hivjax.model.elements import element_names
 from hivjax.model.model import Model, cached
 from hivjax.model.values import CONSTRAINT_SLACK, Values, real_array, split_element
+from hivjax.precision import methods_in_float64
 from hivjax.sampling import keyed
 from hivjax.sampling.space import Space
 
@@ -29,6 +30,7 @@ _OPEN_CORNER = 1e-6  # the quantile that stands for an unbounded end
 _ROUND_OFF = 1e-15  # SciPy's uniform(0.1, 0.2) ends at 0.30000000000000004
 
 
+@methods_in_float64
 class Domain:
     """A space with its context: the model (or None, or a plain function) and the `parameters=` of the call."""
 

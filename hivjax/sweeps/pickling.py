@@ -17,6 +17,7 @@ import cloudpickle
 from hivjax.engine.options import Options
 from hivjax.errors import InputError
 from hivjax.model.model import Model, cached
+from hivjax.precision import in_float64
 from hivjax.version import __version__
 
 _UNPACKING = threading.Lock()
@@ -29,6 +30,7 @@ def pack(work: Callable) -> Callable:
     return functools.partial(_run, __version__, _dumps(work, _WorkPickler))
 
 
+@in_float64
 def _run(version: str, packed: bytes, item: object) -> object:
     if version != __version__:
         raise InputError(f"a worker has hivjax {__version__} and the client has {version}; install the same on both")

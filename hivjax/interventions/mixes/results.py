@@ -13,11 +13,13 @@ from hivjax.errors import InputError
 from hivjax.interventions.mixes.optimisation import MixSearch
 from hivjax.interventions.paired_intervals import STATISTICS
 from hivjax.model.values import real_array
+from hivjax.precision import methods_in_float64
 from hivjax.progress import progress
 
 USUAL_BUDGETS, MAX_BUDGETS = 11, 200
 
 
+@methods_in_float64
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Mix:
     """The outcome of a search over levers.
