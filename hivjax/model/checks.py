@@ -1,16 +1,21 @@
 """Finds mistakes in a model's names and functions, and reports them in the modeller's terms."""
 
+import linecache
 import traceback
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from hivjax.errors import InputError, unknown_name
+from hivjax.errors import InputError, unknown_name, warn
+from hivjax.model.hidden_inputs import Trace, is_random, random_states
+from hivjax.model.index_bounds import index_past_the_end
+from hivjax.model.jaxprs import is_modellers
 from hivjax.model.types import Shape
+
+Returned = Shape | dict[str, Shape]
 
 RESERVED = frozenset(
     {"R0", "time", "sample", "status", "parameter", "parameter_2", "statistic", "equilibrium", "stable"}
@@ -24,7 +29,7 @@ def as_dict(label: str, given: object) -> Mapping[str, Any]:
     return MappingProxyType(dict(given or {}))
 
 
-def check_names(groups: Mapping[str, Iterable[Any]]) -> None:
+def check_names(groups: Mapping[str, Iterable[object]]) -> None:
     """Every name, whatever its kind, must be usable as a variable of a result."""
     seen: dict[str, str] = {}
     for kind, names in groups.items():
@@ -40,30 +45,47 @@ def check_names(groups: Mapping[str, Iterable[Any]]) -> None:
             seen[name] = kind
 
 
-def trace(label: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """The shapes that `function` returns under JAX, with a failure put in the modeller's terms.
+def trace(label: str, function: Callable[..., object], *arguments: object) -> Returned:
+    """The shapes that `function` returns under JAX, with a failure or a likely slip put in the modeller's terms.
 
     `function` takes dicts of arrays, and calls the modeller's own function named by `label`.
     """
-    order: list[Any] = []
+    order: list[str] = []
 
-    def as_arrays(*traced: Any) -> Any:
+    def as_arrays(*traced: object) -> jax.Array | list[jax.Array]:
         result = function(*traced)
         if not isinstance(result, Mapping):
             return _numbers(result, "it")
-        order.extend(result)
+        order[:] = result
         return [_numbers(result[name], repr(name)) for name in order]
 
+    def run() -> tuple[Trace, jax.ShapeDtypeStruct | list[jax.ShapeDtypeStruct]]:
+        """Through a new function each time, or JAX would remember the last trace."""
+        before = random_states(function)
+        jaxpr, shapes = jax.make_jaxpr(lambda *values: as_arrays(*values), return_shape=True)(*arguments)
+        return Trace(jaxpr, random_states(function) != before), shapes
+
     try:
-        shapes = jax.eval_shape(as_arrays, *arguments)
+        (first, shapes), (second, _) = run(), run()
     except Exception as error:
         raise InputError(f"in {label}{_place(error)}: {_explain(error)}") from error
+    if is_random(first, second):
+        warn(
+            f"{label} draws random numbers, or changes from call to call, but it is compiled with one draw for all "
+            "times and samples; make the draw a parameter, and give a batch of its values or a space"
+        )
+    if found := index_past_the_end(first.jaxpr):
+        call, fault = found
+        warn(
+            f"in {label}{_line(call.code.co_filename, call.line)}: {fault}; indices start at 0. "
+            "If that is meant, say so with x.at[i].get(mode='clip') or x.at[i].add(value, mode='drop')"
+        )
     if isinstance(shapes, list):
         return {name: item.shape for name, item in zip(order, shapes, strict=True)}
     return shapes.shape
 
 
-def check_per_state(label: str, returned: Any, states: Mapping[str, Shape], required: Iterable[str] = ()) -> None:
+def check_per_state(label: str, returned: Returned, states: Mapping[str, Shape], required: Iterable[str] = ()) -> None:
     """`returned` must map states, the `required` ones among them, to arrays of their own shapes."""
     if not isinstance(returned, dict):
         first = next(iter(states))
@@ -78,7 +100,7 @@ def check_per_state(label: str, returned: Any, states: Mapping[str, Shape], requ
         raise InputError(f"{label} returns nothing for {', '.join(map(repr, missing))}; give every state a value")
 
 
-def _numbers(value: Any, label: str) -> jax.Array:
+def _numbers(value: object, label: str) -> jax.Array:
     if value is None:
         raise InputError(f"{label} is None; is a `return` missing?")
     array = jnp.asarray(value)
@@ -107,8 +129,12 @@ def _explain(error: Exception) -> str:
 
 def _place(error: Exception) -> str:
     """The last line of the modeller's own code that ran."""
-    ours = str(Path(__file__).parents[1])
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        if not frame.filename.startswith((ours, "<frozen")) and "-packages" not in frame.filename:
-            return f", line {frame.lineno}" + (f" (`{frame.line}`)" if frame.line else "")
+        if is_modellers(frame.filename):
+            return _line(frame.filename, frame.lineno)
     return ""
+
+
+def _line(filename: str, number: int | None) -> str:
+    text = linecache.getline(filename, number or 0).strip()
+    return f", line {number}" + (f" (`{text}`)" if text else "")
