@@ -17,6 +17,7 @@ from .interventions.schedule import Ramp as Ramp
 from .interventions.schedule import Step as Step
 from .interventions.schedule import Table as Table
 from .interventions.schedule import schedule as schedule
+from .model.events import Event as Event
 from .model.model import Model as Model
 from .model.model import Parameter as Parameter
 from .reproduction.next_generation import next_generation as next_generation

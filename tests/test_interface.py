@@ -64,8 +64,19 @@ def attributes():
     series = pd.Series([0.0, 1.1, 1.9])
     fit = hj.calibrate(model, dict(x=series), dict(rate=(0, 2)), loss="sse", starts=2)
     courses = hj.Step(0, to=1), hj.Ramp(0, 1, to=1), hj.Table([0, 1], to=[1, 2])
-    option = hj.models.options("awareness")["response"]
-    for item in (model, hj.Parameter(1.0), option, hj.Observed(series), fit, Profile, *courses, CheapestMix, BestMix):
+    option, event = hj.models.options("awareness")["response"], hj.Event(model.rates, at=1)
+    for item in (
+        model,
+        hj.Parameter(1.0),
+        event,
+        option,
+        hj.Observed(series),
+        fit,
+        Profile,
+        *courses,
+        CheapestMix,
+        BestMix,
+    ):
         names = {*dir(item), *getattr(item, "__dataclass_fields__", ())}
         yield (item if inspect.isclass(item) else type(item)).__name__, [name for name in names if name[0] != "_"]
 

@@ -8,7 +8,6 @@ from types import MappingProxyType
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 
@@ -16,6 +15,7 @@ from hivjax.display import card
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.axes import Dims, Label, read_axes
 from hivjax.model.checks import as_dict, check_names, check_per_state, trace
+from hivjax.model.events import MAX_EVENT_TIMES, Event, as_times, event_times
 from hivjax.model.functions import Change, Functions
 from hivjax.model.time_varying import ScheduledParameter, scheduled
 from hivjax.model.types import ByState, Constraint, Number, Output, Rates, Shape, StatesAt, TimesAt
@@ -24,7 +24,7 @@ from hivjax.precision import methods_in_float64
 
 T = TypeVar("T")
 
-_MERGED_BY_REPLACE = ("outputs", "constraints", "units", "dims", "coords")
+_MERGED_BY_REPLACE = ("outputs", "constraints", "units", "dims", "coords", "events")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,7 +62,8 @@ class Model:
         new_infections: a function of `(t, y, p)`: the rate of new infections into each infected state.
         outputs: functions of `(t, y, p)` by name.
         disease_free: the infection-free state, or a function of `p`; found by the package if left out.
-        jumps: a function of `p` that lists the times at which rates jump.
+        jumps: a function of `p` that lists further times for the solver to stop at. It finds most by itself.
+        events: `Event`s by name, which reset states at given times or when a condition is met.
         constraints: functions of `p` by label. Each gives a margin that must be ≥ 0, or a truth value.
         time_unit: such as "year" or "day".
         dims: names for the axes of array states, parameters and outputs, such as `dict(S="age")`;
@@ -87,6 +88,7 @@ class Model:
         outputs: Mapping[str, Output] | None = None,
         disease_free: ByState | StatesAt | None = None,
         jumps: TimesAt | None = None,
+        events: Mapping[str, Event] | None = None,
         constraints: Mapping[str, Constraint] | None = None,
         time_unit: str | None = None,
         dims: Dims = None,
@@ -97,9 +99,9 @@ class Model:
         source: str = "",
     ) -> None:
         outputs, constraints = as_dict("outputs", outputs), as_dict("constraints", constraints)
-        self._declared = Functions(rates, new_infections, outputs, jumps, constraints)
+        self._declared = Functions(rates, new_infections, outputs, jumps, constraints, _events(events))
         self._functions = scheduled(self._declared, self.schedules)
-        self.rates, self.new_infections, self.outputs, self.jumps, self.constraints = self._functions
+        self.rates, self.new_infections, self.outputs, self.jumps, self.constraints, self.events = self._functions
         self.initial = initial if callable(initial) else _constants("initial", initial)
         self.definitions = MappingProxyType(
             {key: _definition(key, value) for key, value in as_dict("parameters", parameters).items()}
@@ -131,7 +133,8 @@ class Model:
     def replace(self, **changes: Any) -> "Model":
         """A new model with these arguments of `Model` changed.
 
-        `parameters`, `outputs`, `constraints`, `units`, `dims`, `coords` and `initial` (if a dict) add to its own.
+        `parameters`, `outputs`, `constraints`, `units`, `dims`, `coords`, `events` and a dict of `initial` values
+        add to its own.
         A number given for a parameter changes its default and keeps its symbol, unit and range.
         """
         for key in {"rates", "jumps"} & set(changes) if self.schedules else ():
@@ -197,6 +200,13 @@ class Model:
             check_per_state("disease_free", of_parameters("disease_free", lambda p: at_parameters(given, p)), shapes)
         if self.jumps is not None:
             of_parameters("jumps", lambda p: jump_times(self, p))
+        for key, event in self.events.items():
+            check_per_state(f"the event {key!r}", of_state(f"the event {key}", event.reset), shapes)
+            if event.when and (shape := of_state(f"the condition of {key}", event.when)) != ():
+                raise InputError(f"the condition of the event {key!r} must return one number, not {shape}")
+            (count,) = of_parameters(f"the times of {key}", lambda p, event=event: event_times([event], p))
+            if count > MAX_EVENT_TIMES:
+                raise InputError(f"the event {key!r} has {count:,} times; the limit is {MAX_EVENT_TIMES:,}")
         for label, constraint in self.constraints.items():
             if isinstance(of_parameters(f"the constraint {label!r}", constraint), dict):
                 raise InputError(f"the constraint {label!r} must return a margin or a truth value, not a dict")
@@ -241,8 +251,7 @@ def at_parameters(given: ByState | StatesAt, p: Values) -> ByState:
 
 def jump_times(model: Model, p: Values) -> jax.Array:
     """The model's jump times as one vector, in no particular order."""
-    listed = jax.tree.leaves(model.jumps(p)) if model.jumps is not None else []
-    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(time, float)) for time in listed)])
+    return as_times(model.jumps(p) if model.jumps is not None else [])
 
 
 def is_calendar_year(model: Model, time: float) -> bool:
@@ -282,6 +291,15 @@ def _constants(label: str, given: object) -> ByState:
             raise InputError(f"{label}[{key!r}] must be finite, not {value}")
         value.flags.writeable = False
     return MappingProxyType({key: value if value.ndim else float(value) for key, value in values.items()})
+
+
+def _events(given: object) -> Mapping[str, Event]:
+    for name, event in (events := as_dict("events", given)).items():
+        if not isinstance(event, Event):
+            raise InputError(
+                f"the event {name!r} must be an hj.Event(reset, at=...), not {event!r:.80}"
+            )
+    return events
 
 
 def _definition(name: str, given: object, earlier: Parameter | None = None) -> Parameter:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from hivjax.engine.binding import default_inputs
+from hivjax.model.events import event_times
 from hivjax.model.inputs import constraint_margins, initial_state
 from hivjax.model.model import Model, at_parameters, cached, jump_times
 from hivjax.model.types import Number
@@ -52,6 +53,8 @@ def _describe_model(model: Model) -> dict[str, Any]:
         "jumps": lambda t, p: jump_times(model, p),
         "constraints": lambda t, p: constraint_margins(model, p),
     }
+    if model.events:  # only then, so that stores of models without any keep their digests
+        parts["events' times and order"] = lambda t, p: [{str(k): event_times([e], p)} for k, e in model.events.items()]
     point = default_inputs(model, dict.fromkeys([*model.parameters, START_TIME, *(INITIAL + s for s in model.states)]))
     digests = {
         label: function_digest(lambda t, p, part=part: _plain(part(t, Values(p))), np.float64(0), point)
