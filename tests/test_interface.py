@@ -92,7 +92,7 @@ def keys_of(annotation, prefix=""):
 
 def study_keys():
     tables = dict(top=reading._Head, model=reading._ModelTable, time=reading._TimeTable, vary=vary._Settings)
-    tables |= dict(step=schedules._Step, ramp=schedules._Ramp, table=schedules._Table)
+    tables |= dict(step=schedules._StepKeys, ramp=schedules._RampKeys, table=schedules._TableKeys)
     tables |= {name: analyses.load(name).Schema for name in analyses.names()}
     return [(f"[{name}]", set(keys_of(table))) for name, table in tables.items()]
 

@@ -1,7 +1,7 @@
 """`hj.calibrate`: the best fit of a model to data, from many starts at once."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -10,26 +10,28 @@ from hivjax.calibration.fit import Fit
 from hivjax.calibration.objective import Objective
 from hivjax.calibration.targets import check_shares, check_start, could_be_share, read_targets
 from hivjax.calibration.unknowns import Unknowns
-from hivjax.engine.options import read_options
+from hivjax.engine.options import SolverKeywords, read_options
 from hivjax.errors import InputError, require_memory, warn
 from hivjax.model.inputs import as_mapping, bind, require_model
 from hivjax.model.model import Model, is_calendar_year, jump_times
+from hivjax.model.types import Changes, GivenParameters
 from hivjax.model.values import START_TIME
 from hivjax.runs.datasets import describe_failures
 from hivjax.sampling.keyed import read_seed
+from hivjax.sampling.space import Ranges
 
 
 def calibrate(
     model: Model,
-    data: Mapping[str, Any],
-    space: Any,
+    data: Mapping[str, object],
+    space: Ranges,
     *,
     loss: str | None = None,
-    starts: int | Mapping[str, Any] = 64,
-    parameters: Any = None,
-    origin: Any = None,
+    starts: int | Mapping[str, object] = 64,
+    parameters: GivenParameters = None,
+    origin: object = None,
     seed: int = 0,
-    **solver: Any,
+    **solver: Unpack[SolverKeywords],
 ) -> Fit:
     """Find the values in `space` with which the model comes closest to the data.
 
@@ -71,7 +73,7 @@ def calibrate(
 
 
 def prepare(
-    model: Model, data: Any, space: Any, loss: str | None, parameters: Any, origin: Any, solver: Mapping[str, Any]
+    model: Model, data: object, space: Ranges, loss: str | None, parameters: Any, origin: object, solver: Mapping
 ) -> tuple[Objective, Clock | None]:
     """Check everything that can be checked without a run."""
     options = read_options(solver)
@@ -89,14 +91,12 @@ def prepare(
     return Objective(unknowns, targets, options), clock
 
 
-def _warn_of_calendar_years(model: Model, fixed: Mapping[str, Any], clock: Clock) -> None:
-    for time in np.asarray(jump_times(model, bind(model, fixed))):
-        if is_calendar_year(model, time):
-            warn(
-                f"the rates of {model.name} change at time {time:g}, which the data never reach, since dates count "
-                f"from time 0 on {clock.origin:%Y-%m-%d}; if it is a calendar year, index the data by decimal years"
-            )
-            return
+def _warn_of_calendar_years(model: Model, fixed: Changes, clock: Clock) -> None:
+    if years := [time for time in np.asarray(jump_times(model, bind(model, fixed))) if is_calendar_year(model, time)]:
+        warn(
+            f"the rates of {model.name} change at time {years[0]:g}, which the data never reach, since dates count "
+            f"from time 0 on {clock.origin:%Y-%m-%d}; if it is a calendar year, index the data by decimal years"
+        )
 
 
 def _why_failed(objective: Objective, points: np.ndarray, failed: np.ndarray) -> str:

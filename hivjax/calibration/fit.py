@@ -13,7 +13,7 @@ from hivjax.calibration.objective import Objective
 from hivjax.calibration.uncertainty import bands, posterior
 from hivjax.calibration.uncertainty.fisher_information import FlatDirection, flat_directions
 from hivjax.calibration.uncertainty.held_quantity import read_name
-from hivjax.calibration.uncertainty.nuts import Settings
+from hivjax.calibration.uncertainty.nuts import NutsSettings
 from hivjax.calibration.uncertainty.profile_likelihood import Profile, trace_profile
 from hivjax.calibration.unknowns import NOISE
 from hivjax.display import card
@@ -172,7 +172,7 @@ class Fit:
 
         Returns ArviZ data. Its group `diagnostics` holds `r_hat`, `ess_bulk`, `ess_tail` and `divergences`.
         """
-        settings = Settings(draws, warmup, chains, target_accept, seed)
+        settings = NutsSettings(draws, warmup, chains, target_accept, seed)
         return posterior.sample(self._objective, self._found, settings, self.attrs)
 
     def draws(self, posterior: object, n: int | None = None) -> xr.Dataset:

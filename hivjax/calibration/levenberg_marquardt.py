@@ -25,7 +25,7 @@ _EQUALITY_SLACK = 1e-6
 _INSIDE = 1e-13  # aim this far inside a constraint, so that round-off leaves the point feasible
 
 
-class Local(NamedTuple):
+class Quadratic(NamedTuple):
     """A function near each of some points: [point], [point, k] and [point, k, k]. A failed point's loss is inf."""
 
     loss: Array
@@ -68,7 +68,7 @@ class Minima(NamedTuple):
 
 
 def descend(
-    function: Callable[[Array], Local],
+    function: Callable[[Array], Quadratic],
     region: FeasibleSet,
     starts: Array,
     tolerance: Callable[[Array], Array],

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.calibration.levenberg_marquardt import SAME_OPTIMUM, Array, FeasibleSet, Local, Minima, descend
+from hivjax.calibration.levenberg_marquardt import SAME_OPTIMUM, Array, FeasibleSet, Minima, Quadratic, descend
 from hivjax.calibration.losses import NO_NOISE
 from hivjax.calibration.targets import Source, Target
 from hivjax.calibration.unknowns import NOISE, SCALE, Unknowns, fitted_priors, search_range
@@ -78,7 +78,7 @@ class Predictor:
 class Misfit(NamedTuple):
     """The loss near some values of the unknowns. The lists have one item for each series."""
 
-    local: Local
+    local: Quadratic
     runs: Runs
     predictions: list[Array]
     jacobians: list[Array]
@@ -129,7 +129,7 @@ class Objective:
                 curvature += jacobian.transpose(0, 2, 1) @ (terms.weight[:, :, None] * jacobian)
             failed = ~np.isfinite(loss + gradient.sum(axis=1) + 1e30 * curvature.sum(axis=(1, 2)))
         loss[failed], gradient[failed], curvature[failed] = np.inf, 0.0, 0.0
-        return Misfit(Local(loss, gradient, curvature), runs, predictions, jacobians, used)
+        return Misfit(Quadratic(loss, gradient, curvature), runs, predictions, jacobians, used)
 
     def noise_of(self, target: Target, predicted: Array, given: dict[str, Array]) -> Array:
         name = NOISE + target.name
@@ -140,14 +140,14 @@ class Objective:
         fixed = target.observed.noise
         return np.full((1, 1), float(fixed)) if isinstance(fixed, numbers.Real) else NO_NOISE
 
-    def local(self, points: Array, rounding: float = 0.0) -> Local:
+    def local(self, points: Array, rounding: float = 0.0) -> Quadratic:
         """The loss and its derivatives in the search's coordinates."""
         values = self.unknowns.values(points)
         block = max(_NUMBERS_PER_BLOCK // (self.row_count * values.shape[1]), 1)
         parts = [self.measure(values[first : first + block], rounding).local for first in range(0, len(values), block)]
         loss, gradient, curvature = map(np.concatenate, zip(*parts, strict=True))
         stretch = self.unknowns.stretch(values)
-        return Local(loss, gradient * stretch, curvature * stretch[:, :, None] * stretch[:, None, :])
+        return Quadratic(loss, gradient * stretch, curvature * stretch[:, :, None] * stretch[:, None, :])
 
     def margins(self, points: Array, rows: Array | None = None) -> tuple[Array, Array]:
         values = self.unknowns.values(points)

@@ -136,10 +136,8 @@ def _times(entries: list[Entry], name: str, order: str | None, numbers: Callable
     if all(found) or not all(numerals.readings(cell) for _, cell in cells):
         return _dates(cells, found, order)
     values = numbers(cells)
-    if (
-        re.search(r"date|ending", name, re.IGNORECASE)
-        and _SERIAL_DAYS[0] < values.min() <= values.max() < _SERIAL_DAYS[1]
-    ):
+    is_serial = _SERIAL_DAYS[0] < values.min() <= values.max() < _SERIAL_DAYS[1]
+    if is_serial and re.search(r"date|ending", name, re.IGNORECASE):
         return pd.DatetimeIndex([_SERIAL_ORIGIN + datetime.timedelta(days) for days in values])
     whole = (values == values.round()).all() and np.abs(values).max() < 2**53
     if whole and all(re.fullmatch(r"(19|20)\d\d[0-5]\d", f"{number:.0f}") for number in values):

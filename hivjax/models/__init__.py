@@ -1,6 +1,7 @@
 """The built-in models. Their default values illustrate the papers and are not policy advice."""
 
 import functools
+import operator
 from collections.abc import Callable
 
 from hivjax.errors import InputError, require_known, unknown_name
@@ -23,6 +24,7 @@ _BUILT_IN: dict[str, tuple[Callable[..., Model], dict[str, Option]]] = dict(
     treatment=(saha_roy.treatment, {}),
     treatment_awareness=(saha_roy.treatment_awareness, {}),
 )
+_built_once = functools.lru_cache(maxsize=64)(operator.call)
 
 
 def names() -> list[str]:
@@ -55,9 +57,4 @@ def get(name: str, /, **options: object) -> Model:
         hash(settings)
     except TypeError:  # a callable object that defines equality
         return build(*settings)
-    return _built_once(build, settings)
-
-
-@functools.lru_cache(maxsize=64)
-def _built_once(build: Callable[..., Model], settings: tuple[object, ...]) -> Model:
-    return build(*settings)
+    return _built_once(build, *settings)

@@ -67,7 +67,12 @@ def indices_over_time(
     result: xr.Dataset, output: str | None = None, *, statistic: str | None = None, most: int = MOST_LINES
 ) -> Figure:
     """A line per parameter. The `most` that peak highest have a colour and an interval, and the rest are grey."""
-    variable, statistic = _over_time(result, output), _statistic(result, output, statistic)
+    timed = (str(name) for name in getattr(result, "data_vars", ()) if "time" in result[name].dims)
+    shown = next(timed, None) if output is None else output
+    if "time" not in (variable := statistics_of(result, shown)).dims:
+        raise InputError(f"{variable.name!r} does not change over time; draw it with index_bars")
+    _ranked(result, shown, None)
+    statistic = _statistic(result, output, statistic)
     values, times = variable.sel(statistic=statistic).to_pandas(), variable["time"].values
     order = values.abs().max().sort_values(ascending=False, kind="stable").index
     drawing, axes = style.figure()
@@ -196,15 +201,6 @@ def _ranked(result: xr.Dataset, output: str | None, time: float | None) -> pd.Da
             f"{frame.attrs['subject']} is constant or undefined, so there is nothing to draw; choose another"
         )
     return frame
-
-
-def _over_time(result: xr.Dataset, output: str | None) -> xr.DataArray:
-    if output is None:
-        output = next((str(name) for name in getattr(result, "data_vars", ()) if "time" in result[name].dims), None)
-    if "time" not in (variable := statistics_of(result, output)).dims:
-        raise InputError(f"{variable.name!r} does not change over time; draw it with index_bars")
-    _ranked(result, output, None)
-    return variable
 
 
 def _statistic(result: xr.Dataset, output: str | None, statistic: str | None) -> str:

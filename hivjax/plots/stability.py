@@ -1,7 +1,6 @@
 """Figures of equilibria, bifurcations, phase portraits and the evidence on global stability."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
@@ -9,9 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from hivjax.dynamics.phase_portrait import Portrait, portrait
+from hivjax.dynamics.region import GivenRegion
+from hivjax.engine.options import SolverKeywords
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, require_known
 from hivjax.model.model import Model
+from hivjax.model.types import GivenParameters, Output
 from hivjax.plots import style
 
 _MOST_NAMED = 14  # equilibria in a legend
@@ -83,14 +85,14 @@ def phase_portrait(
     model: Model,
     x: str,
     y: str,
-    parameters: Any = None,
+    parameters: GivenParameters = None,
     *,
     end: float,
-    region: Mapping[str, Any] | None = None,
-    where: Any = None,
+    region: GivenRegion | None = None,
+    where: Output | None = None,
     n: int = 24,
     seed: int = 0,
-    **solver: Any,
+    **solver: Unpack[SolverKeywords],
 ) -> style.Figure:
     """`n` runs to the time `end` in the plane of two states or outputs, with the equilibria.
 

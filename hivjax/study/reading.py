@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterator
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -43,9 +43,9 @@ class _Head(Keys):
 class _ModelTable(Keys):
     name: str | None = None
     file: str | None = None
-    options: dict[str, Any] = Field(default_factory=dict)
-    schedule: dict[str, Any] = Field(default_factory=dict)
-    set: ByParameter[Any] = Field(default_factory=dict)
+    options: dict[str, object] = Field(default_factory=dict)
+    schedule: dict[str, object] = Field(default_factory=dict)
+    set: ByParameter[object] = Field(default_factory=dict)
 
 
 class _TimeTable(Keys):
@@ -126,7 +126,7 @@ def _read(path: Path, text: str, files: Files) -> Study:
     return study
 
 
-def _refuse_late_head(content: dict[str, Any]) -> None:
+def _refuse_late_head(content: dict[str, object]) -> None:
     """TOML puts a key that follows a table's heading into that table. In [vary] it could be a parameter's name."""
     checked = ("model", "time", *analyses.names())
     for name, table in content.items():
@@ -144,7 +144,7 @@ def _warn_of_missing_start(study: Study, table: _TimeTable) -> None:
         warn(f"[time] has no start, so runs start at 0. If {first:g} is a calendar year, give a start.")
 
 
-def _read_analyses(content: dict[str, Any], files: Files) -> dict[str, tuple[str, Analysis]]:
+def _read_analyses(content: dict[str, object], files: Files) -> dict[str, tuple[str, Analysis]]:
     kinds, shared = analyses.names(), [*_Head.model_fields, *_SHARED_TABLES]
     tables: dict[str, tuple[str, Analysis]] = {}
     for kind, given in content.items():

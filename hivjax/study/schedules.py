@@ -11,29 +11,29 @@ from hivjax.study.study import Study
 from hivjax.study.wording import exact
 
 
-class _Levels(Keys):
+class _LevelsKeys(Keys):
     kind: str
     to: float | list[object] | None = None
     factor: float | list[object] | None = None
 
 
-class _Step(_Levels):
+class _StepKeys(_LevelsKeys):
     start: float
     end: float | None = None
 
 
-class _Ramp(_Levels):
+class _RampKeys(_LevelsKeys):
     start: float
     end: float
 
 
-class _Table(_Levels):
+class _TableKeys(_LevelsKeys):
     times: list[float]
     between: str = "linear"
 
 
-_KINDS: dict[str, tuple[type[_Levels], type[Schedule]]] = dict(
-    step=(_Step, Step), ramp=(_Ramp, Ramp), table=(_Table, Table)
+_KINDS: dict[str, tuple[type[_LevelsKeys], type[Schedule]]] = dict(
+    step=(_StepKeys, Step), ramp=(_RampKeys, Ramp), table=(_TableKeys, Table)
 )
 
 

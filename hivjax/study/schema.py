@@ -2,7 +2,7 @@
 
 import contextlib
 import typing
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, TypeVar
 
 import pydantic
@@ -83,7 +83,7 @@ class Sampled(Seeded):
     """A table that draws from [vary]. The draws go on top of its `parameters`."""
 
 
-def validate(schema: type[K], table: Any) -> K:
+def validate(schema: type[K], table: object) -> K:
     """`table` as an instance of `schema`, or an InputError about its first wrong key."""
     try:
         return schema.model_validate(table)
@@ -129,25 +129,25 @@ def _expectation(problem: Any) -> str:
     return problem["msg"].removeprefix("Input should be ").removeprefix("String should have ")
 
 
-def _path(table: Any, location: Any) -> str:
+def _path(table: object, location: Sequence[int | str]) -> str:
     """The keys that lead to a value, without the labels that pydantic adds for the members of a union."""
     path = ""
     for part in location:
         if isinstance(table, dict) and part in (table := join_dotted(table) if part not in table else table):
-            path, table = f"{path}.{part}" if path else part, table[part]
+            path, table = f"{path}.{part}" if path else str(part), table[part]
         elif isinstance(table, list) and isinstance(part, int) and part < len(table):
             path, table = f"{path}[{part}]", table[part]
     return path
 
 
-def _keys_at(schema: type[Keys], location: list[Any]) -> list[str]:
+def _keys_at(schema: type[Keys], location: Sequence[int | str]) -> list[str]:
     for part in location:
-        if field := schema.model_fields.get(part):
+        if field := schema.model_fields.get(str(part)):
             schema = next(_schemas_in(field.annotation), schema)
     return [field.alias or name for name, field in schema.model_fields.items()]
 
 
-def _schemas_in(annotation: Any) -> Iterator[type[Keys]]:
+def _schemas_in(annotation: object) -> Iterator[type[Keys]]:
     if typing.get_origin(annotation) is None and isinstance(annotation, type) and issubclass(annotation, Keys):
         yield annotation
     for argument in typing.get_args(annotation):

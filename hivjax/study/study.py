@@ -40,9 +40,9 @@ class Study:
     space: Space | None
     files: Files
     tables: dict[str, tuple[str, Analysis]] = dataclasses.field(default_factory=dict)  # by section: its kind and keys
-    options: dict[str, Any] = dataclasses.field(default_factory=dict)  # those of [model], as written
-    schedule: dict[str, Any] = dataclasses.field(default_factory=dict)  # likewise
-    client: Any = None  # a Dask client, while a study runs on a cluster
+    options: dict[str, object] = dataclasses.field(default_factory=dict)  # those of [model], as written
+    schedule: dict[str, object] = dataclasses.field(default_factory=dict)  # likewise
+    client: object = None  # a Dask client, while a study runs on a cluster
     warnings: list[str] = dataclasses.field(default_factory=list)  # those raised while it was read
 
     @property
@@ -89,7 +89,7 @@ class Study:
         values["parameters"] = self.parameters_for(table)
         return {key: value for key, value in values.items() if value is not None and key not in without}
 
-    def runner(self, table: Outputs, outputs: Any = None) -> Runner:
+    def runner(self, table: Outputs, outputs: list[str] | None = None) -> Runner:
         """Check a table's outputs (by default `outputs`), times, parameters and solver keywords. Nothing runs."""
         with key("outputs"):
             names = read_outputs(self.model, table.outputs or outputs)

@@ -4,24 +4,25 @@ import dataclasses
 import functools
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from hivjax.engine.options import read_options
+from hivjax.engine.options import SolverKeywords, read_options
 from hivjax.engine.problem import Runs
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, require_memory, unknown_name, warn
 from hivjax.model.model import Model
+from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
 from hivjax.model.values import real_array
 from hivjax.progress import progress
 from hivjax.runs.datasets import output_coordinates
-from hivjax.sampling.space import Space
+from hivjax.sampling.space import Ranges
 from hivjax.sweeps import sweep_reader
+from hivjax.sweeps.chunks import Chunk, ChunkedSweep, chunk_size
 from hivjax.sweeps.cluster import check_client, map_tasks
-from hivjax.sweeps.plan import Chunk, SweepPlan, chunk_size
 from hivjax.sweeps.sketch import Summary
 from hivjax.sweeps.tally import Tally
 
@@ -32,15 +33,15 @@ MAX_LEVELS = 10_000  # quantiles, or thresholds of one output
 
 @dataclasses.dataclass(frozen=True)
 class _Output:
-    dims: tuple[Any, ...]  # in one run
+    dims: tuple[Hashable, ...]  # in one run
     shape: tuple[int, ...]
-    attributes: dict[str, Any]
+    attributes: dict[str, str]
 
 
-class _Request:
+class _Wanted:
     """What to summarise, checked."""
 
-    def __init__(self, outputs: dict[str, _Output], n: int, quantiles: Any, thresholds: Any) -> None:
+    def __init__(self, outputs: dict[str, _Output], n: int, quantiles: object, thresholds: object) -> None:
         self.outputs, self.probabilities = outputs, _read_levels("quantiles", quantiles)
         if not ((self.probabilities >= 0) & (self.probabilities <= 1)).all():
             raise InputError(f"quantiles must be from 0 to 1, such as 0.975, not {quantiles!r:.80}")
@@ -67,17 +68,17 @@ class _Request:
 
 def summarise(
     model: Model | xr.Dataset | str | os.PathLike[str],
-    space: Space | Mapping[str, Any] | None = None,
+    space: Ranges | None = None,
     *,
     n: int | None = None,
-    times: Any = None,
-    parameters: Any = None,
+    times: GivenTimes = None,
+    parameters: GivenParameters = None,
     outputs: Sequence[str] | None = None,
     quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975),
-    thresholds: Mapping[str, Any] | None = None,
+    thresholds: Mapping[str, float | Sequence[float]] | None = None,
     seed: int = 0,
-    client: Any = None,
-    **solver: Any,
+    client: object = None,
+    **solver: Unpack[SolverKeywords],
 ) -> xr.Dataset:
     """Summaries over the samples of a sweep, in memory that hardly grows with their number.
 
@@ -93,26 +94,28 @@ def summarise(
     if isinstance(model, Model):
         if space is None or n is None:
             raise InputError("to summarise a model, give a space and n, as in hj.summarise(model, space, n=100_000)")
-        plan = SweepPlan(model, space, n, times, parameters, outputs, seed, read_options(solver))
-        return _of_model(plan, quantiles, thresholds, client)
+        sweep = ChunkedSweep(model, space, n, times, parameters, outputs, seed, read_options(solver))
+        return _of_model(sweep, quantiles, thresholds, client)
     sweep_reader.refuse_settings(space=space, n=n, times=times, parameters=parameters, seed=seed or None, **solver)
     if client is not None and isinstance(model, xr.Dataset):
         raise InputError("a Dataset is summarised in this process; leave out client=, or give the path of a store")
     return _of_runs(sweep_reader.read_runs(model), outputs, quantiles, thresholds, client)
 
 
-def _of_model(plan: SweepPlan, quantiles: Any, thresholds: Any, client: Any) -> xr.Dataset:
-    runner = plan.runner
+def _of_model(sweep: ChunkedSweep, quantiles: object, thresholds: object, client: object) -> xr.Dataset:
+    runner = sweep.runner
     outputs = {
         name: _Output(runner.dims(name), runner.shape(name), unit_attributes(runner.model, name))
         for name in runner.outputs
     }
-    request = _Request(outputs, plan.n, quantiles, thresholds)
-    summaries, tally = _merged(plan.each(request.part, client))
-    return _as_dataset(request, summaries, tally, output_coordinates(runner), plan.attributes(tally.provenance))
+    wanted = _Wanted(outputs, sweep.n, quantiles, thresholds)
+    summaries, tally = _merged(sweep.each(wanted.part, client))
+    return _as_dataset(wanted, summaries, tally, output_coordinates(runner), sweep.attributes(tally.provenance))
 
 
-def _of_runs(runs: xr.Dataset, outputs: Any, quantiles: Any, thresholds: Any, client: Any) -> xr.Dataset:
+def _of_runs(
+    runs: xr.Dataset, outputs: GivenOutputs, quantiles: object, thresholds: object, client: object
+) -> xr.Dataset:
     if "status" not in runs.variables or runs["status"].dims != ("sample",):
         raise InputError("these runs have no status, so failed ones could not be counted; keep the variable 'status'")
     names = sweep_reader.output_names(runs, outputs)
@@ -120,31 +123,31 @@ def _of_runs(runs: xr.Dataset, outputs: Any, quantiles: Any, thresholds: Any, cl
     variables = {name: runs.variables[name].transpose("sample", ...) for name in (*names, *inputs, "status")}
     found = {name: _Output(variables[name].dims[1:], variables[name].shape[1:], runs[name].attrs) for name in names}
     n = runs.sizes["sample"]
-    request = _Request(found, n, quantiles, thresholds)
+    wanted = _Wanted(found, n, quantiles, thresholds)
     stored = variables["status"].chunksizes.get("sample")
     size = stored[0] if stored else chunk_size(n, sum(item.size // n for item in variables.values()) - 1)
     # The inputs only say where failures lie, so without failures they are not read.
     inputs = inputs if _load(variables["status"].max()) > 0 else []
-    work = functools.partial(_read_part, request, variables, inputs, size)
+    work = functools.partial(_read_part, wanted, variables, inputs, size)
     summaries, tally = _merged(_with_progress(work, range(-(-n // size)), client))
     kept = {dim for output in found.values() for dim in output.dims}
     coordinates = {name: item.variable for name, item in runs.coords.items() if kept.issuperset(item.dims)}
-    return _as_dataset(request, summaries, tally, coordinates, sweep_reader.recorded(runs))
+    return _as_dataset(wanted, summaries, tally, coordinates, sweep_reader.recorded(runs))
 
 
-def _read_part(request: _Request, variables: dict[str, xr.Variable], inputs: list[str], size: int, index: int) -> Part:
+def _read_part(wanted: _Wanted, variables: dict[str, xr.Variable], inputs: list[str], size: int, index: int) -> Part:
     def read(names: Iterable[str]) -> dict[str, np.ndarray]:
         return {name: _load(variables[name][index * size : (index + 1) * size]) for name in names}
 
     status = sweep_reader.known_status(read(["status"])["status"])
-    return request.part(Chunk(index, read(inputs), Runs(read(request.outputs), status)))
+    return wanted.part(Chunk(index, read(inputs), Runs(read(wanted.outputs), status)))
 
 
 def _load(variable: xr.Variable) -> np.ndarray:
     return variable.compute(scheduler="synchronous").values  # never on a cluster that happens to be Dask's default
 
 
-def _with_progress(work: Any, indices: range, client: Any) -> Iterator[Part]:
+def _with_progress(work: Callable[[int], Part], indices: range, client: object) -> Iterator[Part]:
     with progress("Summarising", len(indices)) as advance:
         for part in map_tasks(work, indices, client):
             advance(1)
@@ -162,15 +165,15 @@ def _merged(parts: Iterator[Part]) -> Part:
 
 
 def _as_dataset(
-    request: _Request, summaries: dict[str, Summary], tally: Tally, coordinates: dict[Any, Any], attrs: dict[str, Any]
+    wanted: _Wanted, summaries: dict[str, Summary], tally: Tally, coordinates: dict, attrs: dict[str, object]
 ) -> xr.Dataset:
     variables = {}
-    for name, output in request.outputs.items():
+    for name, output in wanted.outputs.items():
         statistics = summaries[name].statistics()
         tables = {name: ("statistic", np.array(list(statistics.values())), output.attributes)}
-        for suffix, table in zip(("", "_low", "_high"), summaries[name].quantiles(request.probabilities), strict=True):
+        for suffix, table in zip(("", "_low", "_high"), summaries[name].quantiles(wanted.probabilities), strict=True):
             tables[f"{name}.quantile{suffix}"] = "quantile", table, output.attributes
-        if len(levels := request.thresholds.get(name, ())):
+        if len(levels := wanted.thresholds.get(name, ())):
             tables[f"{name}.exceedance"] = f"{name}.threshold", summaries[name].exceedance(), {}
             coordinates[f"{name}.threshold"] = levels
         for key, (dim, table, attributes) in tables.items():
@@ -179,11 +182,11 @@ def _as_dataset(
         warn(f"{failures} The summaries leave out what is not finite.")
     counts = dict(runs=tally.count(), failed=tally.count(bool), failures=failures)
     rank_error = float(max(summary.rank_error() for summary in summaries.values()))
-    coordinates |= dict(statistic=list(statistics), quantile=request.probabilities)
+    coordinates |= dict(statistic=list(statistics), quantile=wanted.probabilities)
     return xr.Dataset(variables, coordinates, attrs | counts | dict(rank_error=rank_error))
 
 
-def _read_levels(label: str, given: Any) -> np.ndarray:
+def _read_levels(label: str, given: object) -> np.ndarray:
     levels = np.atleast_1d(real_array(given, label))
     if levels.ndim != 1 or len(levels) > MAX_LEVELS or not np.isfinite(levels).all():
         raise InputError(f"{label} must be a finite number or a list of at most {MAX_LEVELS:,}, not {given!r:.80}")

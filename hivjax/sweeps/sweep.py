@@ -2,35 +2,36 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from hivjax.engine.options import read_options
+from hivjax.engine.options import SolverKeywords, read_options
 from hivjax.model.inputs import Inputs
 from hivjax.model.model import Model
+from hivjax.model.types import GivenParameters, GivenTimes
 from hivjax.runs.datasets import as_dataset, warn_of_failures
 from hivjax.runs.runner import provenance
-from hivjax.sampling.space import Space
+from hivjax.sampling.space import Ranges
+from hivjax.sweeps.chunks import ChunkedSweep
 from hivjax.sweeps.cluster import check_client
-from hivjax.sweeps.plan import SweepPlan
 from hivjax.sweeps.store.writing import sweep_into
 
 
 def sweep(
     model: Model,
-    space: Space | Mapping[str, Any],
+    space: Ranges,
     *,
     n: int,
-    times: Any = None,
-    parameters: Any = None,
+    times: GivenTimes = None,
+    parameters: GivenParameters = None,
     outputs: Sequence[str] | None = None,
     seed: int = 0,
     store: str | os.PathLike[str] | None = None,
-    client: Any = None,
-    **solver: Any,
+    client: object = None,
+    **solver: Unpack[SolverKeywords],
 ) -> xr.Dataset:
     """`simulate` over `n` samples of a Latin hypercube on `space`, a chunk at a time.
 
@@ -43,21 +44,20 @@ def sweep(
     it is read lazily.
     """
     check_client(client)
-    plan = SweepPlan(model, space, n, times, parameters, outputs, seed, read_options(solver))
-    return _in_memory(plan, client) if store is None else sweep_into(store, plan, client)
+    chunks = ChunkedSweep(model, space, n, times, parameters, outputs, seed, read_options(solver))
+    return _in_memory(chunks, client) if store is None else sweep_into(store, chunks, client)
 
 
-def _in_memory(plan: SweepPlan, client: Any) -> xr.Dataset:
-    runner, n = plan.runner, plan.n
-    runner.require_memory(n, len(plan.domain.names))
-    varied, values = {name: np.empty(n) for name in plan.domain.names}, dict[str, np.ndarray]()
+def _in_memory(chunks: ChunkedSweep, client: object) -> xr.Dataset:
+    runner, n = chunks.runner, chunks.n
+    runner.require_memory(n, len(chunks.domain.names))
+    varied, values = {name: np.empty(n) for name in chunks.domain.names}, dict[str, np.ndarray]()
     status, parts = np.empty(n, np.int8), []
-    for chunk in plan.each(lambda chunk: chunk, client):
-        rows = plan.rows(chunk.index)
-        values = values or {
-            name: np.empty((n, *part.shape[1:]), part.dtype) for name, part in chunk.runs.values.items()
-        }
+    for chunk in chunks.each(lambda chunk: chunk, client):
+        rows = chunks.rows(chunk.index)
         for name, part in chunk.runs.values.items():
+            if name not in values:
+                values[name] = np.empty((n, *part.shape[1:]), part.dtype)
             values[name][rows] = part
         for name, part in chunk.inputs.items():
             varied[name][rows] = part
@@ -65,5 +65,5 @@ def _in_memory(plan: SweepPlan, client: Any) -> xr.Dataset:
         parts.append(dataclasses.replace(chunk.runs, values={}, status=status))
     runs = provenance(parts, values, status)
     warn_of_failures(status, varied)
-    dataset = as_dataset(runner, Inputs(runner.model, plan.domain.fixed, varied), runs)
-    return dataset.assign_attrs(plan.attributes(runs))
+    dataset = as_dataset(runner, Inputs(runner.model, chunks.domain.fixed, varied), runs)
+    return dataset.assign_attrs(chunks.attributes(runs))

@@ -9,7 +9,7 @@ model = hj.Model(
     lambda t, y, p: dict(I=(p.beta - p.gamma) * y.I + 0 * jnp.sqrt(p.cap - p.beta)),
     name="growth",
     initial=dict(I=1.0),
-    parameters=dict(beta=hj.Parameter(2.0, unit="per year", range=(0, 10)), gamma=1.0, cap=10.0, idle=0.0),
+    parameters=dict(beta=hj.Parameter(2.0, unit="per year", range=(0, 10)), gamma=1.0, cap=10.0, unused=0.0),
     infected=["I"],
     new_infections=lambda t, y, p: dict(I=p.beta * y.I),
     time_unit="year",

@@ -60,12 +60,12 @@ def test_calendar_years_without_a_start_are_pointed_out(write):
 
 
 def test_every_form_of_vary(write, tmp_path):
-    (tmp_path / "ranges.txt").write_text("cap 11 12 limits\nidle 0 1 limits\n")
+    (tmp_path / "ranges.txt").write_text("cap 11 12 limits\nunused 0 1 limits\n")
     vary = """
         [vary]
         all = "50%"
         file = "ranges.txt"
-        except = "idle"
+        except = "unused"
         gamma = { distribution = "log-uniform", low = 0.1, high = 10, truncate = [-inf, inf] }
         initial.I = "± 10 %"
         correlations = [["beta", "initial.I", 0.5]]
@@ -140,7 +140,7 @@ def test_only_arithmetic_is_an_inequality(awkward, text):
         ("[vary]\nbeta = [2, 1]", "[vary] beta: "),
         ("[vary]\nbeta = 2", "put it in [model] under set"),
         ('[vary]\nbeta = { distribution = "normal", mean = 2, sd = 1 }', "truncate = [0, 10]"),
-        ('[vary]\nidle = "10%"', "[vary] idle: its value is 0"),
+        ('[vary]\nunused = "10%"', "[vary] unused: its value is 0"),
         ("[vary]\nall = 0.25", '[vary] all: expected a percentage up to 100 in quotes, such as "25%"'),
         ("[vary]\nall = 25%", "line 6, 'all = 25%'"),
         ("[vary]\nall = “25%”", "straight quotes"),

@@ -27,4 +27,4 @@ SPACE = hj.Space(dict(transmission=(0.2, 0.5), recovery=(0.05, 0.15)))
 TIMES = np.linspace(0, 20, 5)
 
 # y = 1 / (1 - rate t), which reaches t = 1 only if rate < 1.
-BLOW_UP = hj.Model(lambda t, y, p: dict(y=p.rate * y.y**2), initial=dict(y=1.0), parameters=dict(idle=0.5, rate=0.5))
+BLOW_UP = hj.Model(lambda t, y, p: dict(y=p.rate * y.y**2), initial=dict(y=1.0), parameters=dict(unused=0.5, rate=0.5))

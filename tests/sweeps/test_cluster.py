@@ -93,7 +93,7 @@ def test_errors_cross_the_cluster(client):
 
 def test_a_worker_killed_in_the_middle_of_a_sweep_changes_nothing(client, tmp_path, monkeypatch, caplog):
     caplog.set_level(logging.CRITICAL, "distributed")
-    victim, each = min(client.run(os.getpid).values()), writing.SweepPlan.each
+    victim, each = min(client.run(os.getpid).values()), writing.ChunkedSweep.each
 
     def each_with_a_kill(*arguments):
         for position, result in enumerate(each(*arguments)):
@@ -102,7 +102,7 @@ def test_a_worker_killed_in_the_middle_of_a_sweep_changes_nothing(client, tmp_pa
             yield result
 
     expected = hj.sweep(**CALL)
-    monkeypatch.setattr(writing.SweepPlan, "each", each_with_a_kill)
+    monkeypatch.setattr(writing.ChunkedSweep, "each", each_with_a_kill)
     runs = hj.sweep(**CALL, client=client, store=tmp_path)
     xr.testing.assert_equal(runs, expected)
     assert np.all(runs.status == 0) and not list(tmp_path.rglob("*.partial"))

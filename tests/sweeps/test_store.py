@@ -173,7 +173,7 @@ def test_lost_and_truncated_files_are_made_again(unbroken, copy, batches):
 def test_failures_are_reported_on_every_call(tmp_path):
     for _ in range(2):
         with pytest.warns(hj.ResultWarning, match=r"1,000 of 5,000 runs failed.*rate from 1 to 1.2"):
-            hj.sweep(BLOW_UP, dict(idle=(0, 1), rate=(0.2, 1.2)), n=5000, times=[0, 1], store=tmp_path)
+            hj.sweep(BLOW_UP, dict(unused=(0, 1), rate=(0.2, 1.2)), n=5000, times=[0, 1], store=tmp_path)
 
 
 @pytest.mark.parametrize(

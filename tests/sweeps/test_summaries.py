@@ -71,7 +71,7 @@ def test_a_model_its_dataset_and_its_store_agree(tmp_path):
 
 
 def test_failed_runs_are_counted_and_poison_nothing():
-    call = dict(space=dict(idle=(0, 1), rate=(0.2, 1.2)), n=5000, times=[0, 1])
+    call = dict(space=dict(unused=(0, 1), rate=(0.2, 1.2)), n=5000, times=[0, 1])
     with pytest.warns(hj.ResultWarning, match=r"1,000 of 5,000 runs failed.*rate from 1 to 1.2") as caught:
         summary = hj.summarise(BLOW_UP, **call)
         again = hj.summarise(hj.sweep(BLOW_UP, **call))

@@ -37,7 +37,7 @@ def test_the_constraints_of_the_model_are_kept():
 
 def test_failures_in_many_chunks_give_one_warning():
     with pytest.warns(hj.ResultWarning, match="1,000 of 5,000 runs failed.*rate from 1 to 1.2") as caught:
-        runs = hj.sweep(BLOW_UP, dict(idle=(0, 1), rate=(0.2, 1.2)), n=5000, times=[0, 1])
+        runs = hj.sweep(BLOW_UP, dict(unused=(0, 1), rate=(0.2, 1.2)), n=5000, times=[0, 1])
     assert len(caught) == 1
     np.testing.assert_array_equal(runs.status != 0, runs.rate > 1)
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from hivjax.calibration.levenberg_marquardt import Array, FeasibleSet, Local, descend
+from hivjax.calibration.levenberg_marquardt import Array, FeasibleSet, Quadratic, descend
 from hivjax.calibration.objective import Objective
 from hivjax.dynamics import timeless_outputs
 from hivjax.errors import InputError, unknown_name
@@ -115,11 +115,11 @@ def _extent(quantity: Coordinate | Derived, points: Array) -> tuple[float, float
     """The least and the greatest position that the bounds and constraints allow, searched for from `points`."""
 
     def farthest(sign: int) -> float:
-        def local(points: Array) -> Local:
+        def local(points: Array) -> Quadratic:
             position, slope = quantity.linearise(points)
             usable = np.isfinite(position) & np.isfinite(slope).all(axis=1)
-            flat = np.zeros((*slope.shape, slope.shape[1]))
-            return Local(np.where(usable, -sign * position, np.inf), np.where(usable[:, None], -sign * slope, 0), flat)
+            loss, gradient = np.where(usable, -sign * position, np.inf), np.where(usable[:, None], -sign * slope, 0)
+            return Quadratic(loss, gradient, np.zeros((*slope.shape, slope.shape[1])))
 
         found = descend(local, quantity.objective.region(len(points)), points, lambda loss: 1e-6 + 0 * loss, 40)
         return -sign * found.loss.min()

@@ -23,7 +23,7 @@ _METRIC_UPDATES = (0.15, 0.3, 0.5, 0.75)  # as shares of the warm-up
 
 
 @dataclass(frozen=True)
-class Settings:
+class NutsSettings:
     draws: int
     warmup: int
     chains: int
@@ -40,7 +40,7 @@ class Settings:
 
 
 def run_chains(
-    density: Callable[[Array], tuple[Array, ...]], starts: Array, covariance: Array, settings: Settings
+    density: Callable[[Array], tuple[Array, ...]], starts: Array, covariance: Array, settings: NutsSettings
 ) -> tuple[Array, dict[str, Array]]:
     """Draws as [chain, draw, unknown], and their statistics. `density` gives −log p and its gradient."""
     begin, step = _kernel(density, starts.shape[1])
@@ -71,10 +71,10 @@ def run_chains(
     )
 
 
-def _kernel(density: Callable[[Array], tuple[Array, ...]], size: int) -> tuple[Any, Any]:
+def _kernel(density: Callable[[Array], tuple[Array, ...]], size: int) -> tuple[Callable, Callable]:
     from numpyro.infer.hmc import hmc
 
-    def on_host(position: Any) -> tuple[Array, Array]:
+    def on_host(position: jax.Array | Array) -> tuple[Array, Array]:
         position = np.asarray(position)
         potential, gradient, *_ = density(position.reshape(-1, size))
         return potential.reshape(position.shape[:-1]), gradient.reshape(position.shape)

@@ -14,7 +14,7 @@ from scipy import special
 
 from hivjax.calibration.levenberg_marquardt import Array, Minima
 from hivjax.calibration.objective import Objective
-from hivjax.calibration.uncertainty.nuts import Settings, run_chains
+from hivjax.calibration.uncertainty.nuts import NutsSettings, run_chains
 from hivjax.calibration.unknowns import NOISE
 from hivjax.errors import InputError, require_memory, warn
 
@@ -86,7 +86,7 @@ def require_sampler(objective: Objective) -> tuple[Any, Any]:
     return numpyro, arviz
 
 
-def sample(objective: Objective, found: Minima, settings: Settings, attrs: dict[str, Any]) -> Any:
+def sample(objective: Objective, found: Minima, settings: NutsSettings, attrs: dict[str, object]) -> Any:
     numpyro, arviz = require_sampler(objective)
     density, total = Density(objective), settings.chains * settings.draws
     require_memory(64.0 * total * (len(density.priors) + 8), f"keeping {total:,} draws", "ask for fewer draws")
@@ -113,7 +113,7 @@ def sample(objective: Objective, found: Minima, settings: Settings, attrs: dict[
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
 
 
-def _starting_points(density: Density, found: Minima, settings: Settings) -> tuple[Array, Array]:
+def _starting_points(density: Density, found: Minima, settings: NutsSettings) -> tuple[Array, Array]:
     """Scores scattered round the good optima, so that R-hat sees modes that no chain leaves, and a covariance."""
     objective, generator = density.objective, np.random.default_rng(settings.seed)
     order = np.argsort(found.loss)

@@ -90,7 +90,7 @@ def trace_profile(objective: Objective, found: Minima, name: str, confidence: fl
     best = others[0]
     is_unknown = name in objective.unknowns.names
     quantity = Coordinate(objective, name) if is_unknown else Derived(objective, name, best)
-    curve = _Curve(objective, quantity, best, least, confidence)
+    curve = _ProfilePoints(objective, quantity, best, least, confidence)
     centre = curve.positions[0]
     low, high = quantity.extent(others)
     near = [centre + np.geomspace(1e-3, 0.15, _NEAR_POINTS) * (end - centre) for end in (low, high)]
@@ -129,7 +129,7 @@ def trace_profile(objective: Objective, found: Minima, name: str, confidence: fl
     )
 
 
-class _Curve:
+class _ProfilePoints:
     """The points of a profile so far, sorted by position. A failed one has an infinite loss."""
 
     def __init__(

@@ -15,7 +15,7 @@ from hivjax.model.elements import element_names
 from hivjax.model.inputs import bind
 from hivjax.runs.result_elements import elements
 from hivjax.study.schema import Pair, Seeded, key
-from hivjax.study.study import Study
+from hivjax.study.study import Keywords, Study
 
 Bounds = dict[str, Pair | float]
 
@@ -34,7 +34,7 @@ def check_region(study: Study, table: Any, partial: bool = True) -> None:
     region_arguments(study, table)
 
 
-def region_arguments(study: Study, table: Any, *without: str) -> dict[str, Any]:
+def region_arguments(study: Study, table: Any, *without: str) -> Keywords:
     """The table's keywords, with `where` loaded from its file."""
     with key("where"):
         return study.arguments(table, *without) | (dict(where=study.function(table.where)) if table.where else {})

@@ -11,7 +11,7 @@ import hivjax as hj
 from hivjax.calibration.calibrate import prepare
 from hivjax.calibration.fit import Fit
 from hivjax.calibration.uncertainty.held_quantity import read_name
-from hivjax.calibration.uncertainty.nuts import Settings
+from hivjax.calibration.uncertainty.nuts import NutsSettings
 from hivjax.calibration.uncertainty.posterior import require_sampler
 from hivjax.calibration.uncertainty.profile_likelihood import Profile
 from hivjax.calibration.unknowns import MAX_STARTS
@@ -23,7 +23,7 @@ from hivjax.model.values import START_TIME
 from hivjax.study.report.citations import LATIN_HYPERCUBE
 from hivjax.study.report.section import Section
 from hivjax.study.schema import Count, Keys, Names, Pair, Probability, Seeded, SolverKeys, key
-from hivjax.study.study import Study, solver_options
+from hivjax.study.study import Keywords, Study, solver_options
 from hivjax.study.wording import exact, moment, number
 
 _PROFILED_BY_DEFAULT = 12
@@ -82,7 +82,7 @@ class _Sampling(Keys):
 
 class Schema(SolverKeys, Seeded):
     data: Annotated[dict[str, _Series], Field(min_length=1)]
-    space: dict[str, Any] | None = None
+    space: dict[str, object] | None = None
     loss: str | None = None
     starts: Annotated[Count, Field(le=MAX_STARTS)] = 64
     origin: datetime.date | str | None = None
@@ -100,7 +100,7 @@ def check(study: Study, table: Schema) -> None:
             read_name(objective, name)
     if table.posterior:
         with key("posterior"):
-            Settings(**dict(table.posterior), seed=0)
+            NutsSettings(**dict(table.posterior), seed=0)
             require_sampler(objective)
 
 
@@ -167,7 +167,7 @@ def _space(study: Study, table: Schema) -> Any:
         return study.space if table.space is None else study.read_space(table.space)
 
 
-def _parameters(study: Study, table: Schema, data: dict[str, Any], space: Any) -> dict[str, Any]:
+def _parameters(study: Study, table: Schema, data: dict[str, hj.Observed], space: Any) -> dict[str, Any]:
     """A fit's runs start where the study's other runs do, unless the table sets or fits its own start."""
     parameters, start = study.parameters_for(table), study.start
     if start is None or study.times is None or START_TIME in (*override({}, table.parameters), *space):
@@ -189,7 +189,7 @@ def _parameters(study: Study, table: Schema, data: dict[str, Any], space: Any) -
     return parameters
 
 
-def _data(study: Study, table: Schema) -> dict[str, Any]:
+def _data(study: Study, table: Schema) -> dict[str, hj.Observed]:
     data = {}
     for name, series in table.data.items():
         with key(f"data.{name}"):
@@ -197,7 +197,7 @@ def _data(study: Study, table: Schema) -> dict[str, Any]:
             reading = {field: keywords.pop(field) for field in _Reading.model_fields}
             path = study.files.find(reading.pop("file"))
             if isinstance(series.trials, str):
-                tested: dict[str, Any] = reading | dict(value=series.trials)
+                tested: Keywords = reading | dict(value=series.trials)
                 keywords["trials"] = hj.read_series(path, **tested)
             data[name] = hj.Observed(hj.read_series(path, **reading), **keywords)
     return data

@@ -59,7 +59,7 @@ def render(
     )
 
 
-def _section(name: str, section: Section, saved: Saved, files: Mapping[str, bytes]) -> dict[str, Any]:
+def _section(name: str, section: Section, saved: Saved, files: Mapping[str, bytes]) -> dict[str, object]:
     tables = list(zip(section.tables, saved.tables, strict=True))
     return dict(
         name=name,

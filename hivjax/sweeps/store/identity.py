@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from hivjax.model.values import START_TIME
-from hivjax.sweeps.plan import SweepPlan
+from hivjax.sweeps.chunks import ChunkedSweep
 from hivjax.sweeps.store.fingerprint import describe_constraints, describe_model, describe_values
 
 
-def describe_request(plan: SweepPlan) -> dict[str, Any]:
+def describe_request(plan: ChunkedSweep) -> dict[str, Any]:
     """As JSON gives it back. The times are not here, since they are an array of the store."""
     runner, space = plan.runner, plan.domain.space.describe()
     request = dict(
@@ -31,7 +31,7 @@ def describe_request(plan: SweepPlan) -> dict[str, Any]:
     return json.loads(json.dumps(request, default=_plain))
 
 
-def differences(stored: Mapping[str, Any], stored_times: np.ndarray, plan: SweepPlan) -> list[str]:
+def differences(stored: Mapping[str, Any], stored_times: np.ndarray, plan: ChunkedSweep) -> list[str]:
     """Each way in which the call differs from the one that made a store."""
     asked, usual = describe_request(plan), next(iter(plan.runner.times), None)
     found = [*_of_model(stored["model"], asked["model"])]

@@ -16,7 +16,7 @@ import xarray as xr
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, warn
 from hivjax.runs.datasets import time_coordinate
-from hivjax.sweeps.plan import Chunk, SweepPlan
+from hivjax.sweeps.chunks import Chunk, ChunkedSweep
 from hivjax.sweeps.store import file_format
 from hivjax.sweeps.store.file_format import LOCK, ChunkFiles
 from hivjax.sweeps.store.fingerprint import digest
@@ -35,14 +35,14 @@ class WriteError(InputError, OSError):
     """The disk refused a write."""
 
 
-def sweep_into(path: object, plan: SweepPlan, client: object) -> xr.Dataset:
+def sweep_into(path: object, sweep: ChunkedSweep, client: object) -> xr.Dataset:
     root = store_path(path)
     require_libraries()
     if not root.exists() or (root.is_dir() and not any(root.iterdir())):
-        _create(root, plan)
+        _create(root, sweep)
     layout, attributes = file_format.read_metadata(root)
-    _require_same_request(root, attributes, plan)
-    plan.chunk_size = layout.chunk_size
+    _require_same_request(root, attributes, sweep)
+    sweep.chunk_size = layout.chunk_size
     tally, missing = _survey(layout)
     if missing or not attributes.get("finished"):
         if missing and attributes.get("version") != __version__:
@@ -51,29 +51,31 @@ def sweep_into(path: object, plan: SweepPlan, client: object) -> xr.Dataset:
                 f"{__version__}; finish it with that version, or sweep into a new folder"
             )
         with _only_writer(root) as token:
-            tally = _fill(layout, plan, client, token)
+            tally = _fill(layout, sweep, client, token)
     if message := tally.describe():
         warn(message)
     return open_sweep(root)
 
 
-def _create(root: Path, plan: SweepPlan) -> None:
+def _create(root: Path, sweep: ChunkedSweep) -> None:
     """The store is made beside its place and then renamed, so a folder there is always a whole store."""
-    runner, request = plan.runner, describe_request(plan)
-    shapes = dict.fromkeys(plan.domain.names, ()) | {name: runner.shape(name) for name in runner.outputs}
+    runner, request = sweep.runner, describe_request(sweep)
+    shapes = dict.fromkeys(sweep.domain.names, ()) | {name: runner.shape(name) for name in runner.outputs}
     draft = root.with_name(f".hivjax-{uuid.uuid4().hex}.partial")
-    layout = ChunkFiles(draft, plan.n, plan.chunk_size, shapes | dict(status=()))
+    layout = ChunkFiles(draft, sweep.n, sweep.chunk_size, shapes | dict(status=()))
     _require_disk_space(root, layout, len(layout.indices))
     if len(layout.indices) > MAX_CHUNKS:
-        raise InputError(f"a store holds at most {MAX_CHUNKS * plan.chunk_size:,} such runs; use hj.summarise for more")
+        raise InputError(
+            f"a store holds at most {MAX_CHUNKS * sweep.chunk_size:,} such runs; use hj.summarise for more"
+        )
     for name in shapes:
         if not file_format.is_folder_name(name):
             raise InputError(f"{name!r} cannot be the name of a folder in a store; rename it in the model")
-    attributes = plan.attributes(Tally().provenance)
+    attributes = sweep.attributes(Tally().provenance)
     attributes |= dict(model_fingerprint=digest(request["model"]), request=json.dumps(request), finished=0)
     with _writing(root):
         try:
-            file_format.write_metadata(layout, _variables(plan, layout), attributes)
+            file_format.write_metadata(layout, _variables(sweep, layout), attributes)
             draft.rename(root)
         except OSError as error:
             if error.errno == errno.EEXIST and error.filename2 is None:
@@ -87,22 +89,22 @@ def _create(root: Path, plan: SweepPlan) -> None:
             shutil.rmtree(draft, ignore_errors=True)
 
 
-def _variables(plan: SweepPlan, layout: ChunkFiles) -> dict[str, xr.Variable]:
+def _variables(sweep: ChunkedSweep, layout: ChunkFiles) -> dict[str, xr.Variable]:
     """Each array without its values."""
-    runner, variables = plan.runner, {}
+    runner, variables = sweep.runner, {}
     # How xarray learns of coordinates. It splits the list at spaces, so such a name stays a data variable for it.
-    linked = dict(coordinates=" ".join(name for name in plan.domain.names if name.split() == [name]))
+    linked = dict(coordinates=" ".join(name for name in sweep.domain.names if name.split() == [name]))
     for name, shape in layout.shapes.items():
         dims = runner.dims(name) if name in runner.outputs else ()
         attributes = unit_attributes(runner.model, name) if name != "status" else {}
-        attributes |= linked if name not in plan.domain.names and linked["coordinates"] else {}
-        variables[name] = xr.Variable(("sample", *dims), np.broadcast_to(0.0, (plan.n, *shape)), attributes)
+        attributes |= linked if name not in sweep.domain.names and linked["coordinates"] else {}
+        variables[name] = xr.Variable(("sample", *dims), np.broadcast_to(0.0, (sweep.n, *shape)), attributes)
     return variables | time_coordinate(runner)
 
 
-def _require_same_request(root: Path, attributes: dict[str, str], plan: SweepPlan) -> None:
+def _require_same_request(root: Path, attributes: dict[str, str], sweep: ChunkedSweep) -> None:
     try:
-        found = differences(json.loads(attributes["request"]), file_format.read_times(root), plan)
+        found = differences(json.loads(attributes["request"]), file_format.read_times(root), sweep)
     except (KeyError, TypeError, AttributeError):
         found = ["its record of the call that made it is damaged"]
     if found:
@@ -124,7 +126,7 @@ def _survey(layout: ChunkFiles) -> tuple[Tally, list[int]]:
     return tally, missing
 
 
-def _fill(layout: ChunkFiles, plan: SweepPlan, client: object, token: str) -> Tally:
+def _fill(layout: ChunkFiles, sweep: ChunkedSweep, client: object, token: str) -> Tally:
     _, missing = _survey(layout)  # again, now that nobody else can write
     with _writing(layout.root):
         layout.remove_partial_files()
@@ -133,7 +135,7 @@ def _fill(layout: ChunkFiles, plan: SweepPlan, client: object, token: str) -> Ta
         _require_disk_space(layout.root, layout, len(missing))
         file_format.update_attributes(layout.root, dict(finished=0))
     # Closed before the lock is released, so that a chunk still on its way to the disk gets there first.
-    with contextlib.closing(plan.each(functools.partial(_write, layout, token), client, missing)) as chunks:
+    with contextlib.closing(sweep.each(functools.partial(_write, layout, token), client, missing)) as chunks:
         for unwritten in chunks:
             if unwritten is not None and _write(layout, token, unwritten) is not None:
                 raise WriteError(f"{layout.root} was moved or deleted during the sweep; repeat the call")
@@ -142,7 +144,7 @@ def _fill(layout: ChunkFiles, plan: SweepPlan, client: object, token: str) -> Ta
     if missing:
         raise WriteError(f"chunk {missing[0]} of {layout.root} vanished as it was written; repeat the call to resume")
     with _writing(layout.root):
-        file_format.update_attributes(layout.root, plan.attributes(tally.provenance) | dict(finished=1))
+        file_format.update_attributes(layout.root, sweep.attributes(tally.provenance) | dict(finished=1))
     return tally
 
 

@@ -34,9 +34,9 @@ class Chunk:
     runs: Runs
 
 
-class SweepPlan:
+class ChunkedSweep:
     def __init__(
-        self, model: Model, space: Any, n: Any, times: Any, parameters: Any, outputs: Any, seed: Any, options: Options
+        self, model: Model, space: Any, n: int, times: Any, parameters: Any, outputs: Any, seed: int, options: Options
     ) -> None:
         self.runner = runner = Runner.read(model, times, parameters, outputs, options, Space(space))
         self.domain = runner.domain
@@ -51,12 +51,12 @@ class SweepPlan:
     def rows(self, index: int) -> slice:
         return slice(index * self.chunk_size, min((index + 1) * self.chunk_size, self.n))
 
-    def attributes(self, runs: Runs) -> dict[str, Any]:
+    def attributes(self, runs: Runs) -> dict[str, object]:
         usual = attributes(self.runner.options, runs, self.seed)
         return dict(model=self.runner.model.name, **usual, space=json.dumps(self.domain.space.describe()))
 
     def each(
-        self, finish: Callable[[Chunk], T], client: Any, indices: Sequence[int] | None = None
+        self, finish: Callable[[Chunk], T], client: object, indices: Sequence[int] | None = None
     ) -> Generator[T, None, None]:
         """`finish(chunk)` for each chunk in order, done in the process that ran the chunk."""
         indices = self.indices if indices is None else indices
