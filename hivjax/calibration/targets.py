@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from hivjax.calibration.clock import Clock, days_in, other_edges, read_date, read_index, require_days
 from hivjax.calibration.losses import LOSSES, Loss
@@ -181,6 +182,8 @@ def _places(series: pd.Series) -> list[str]:
 
 
 def _per_row(given: object, series: pd.Series, name: str) -> np.ndarray:
+    if isinstance(given, xr.DataArray) and given.ndim == 1 and given.indexes:
+        given = given.to_series()
     if isinstance(given, pd.Series):
         if given.index.has_duplicates:
             raise InputError(f"{name} has the time {given.index[given.index.duplicated()][0]} twice; keep one")

@@ -14,7 +14,15 @@ from hivjax.engine.evaluate import BatchFunction
 from hivjax.engine.options import Options
 from hivjax.engine.result_attributes import unit_attributes
 from hivjax.errors import InputError, whole_number
-from hivjax.model.inputs import Inputs, bind_with_elements, canonical_key, check_lengths, check_range, range_of
+from hivjax.model.inputs import (
+    Inputs,
+    bind_with_elements,
+    by_label,
+    canonical_key,
+    check_lengths,
+    check_range,
+    range_of,
+)
 from hivjax.model.model import Model, cached
 from hivjax.model.values import START_TIME, real_array
 from hivjax.sampling.distributions import as_distribution, distribution
@@ -141,7 +149,7 @@ class Unknowns:
     def given_starts(self, given: Mapping[str, object]) -> np.ndarray:
         columns = {
             name if name in self.names else canonical_key(self.model, name): np.ravel(real_array(value, repr(name)))
-            for name, value in given.items()
+            for name, value in by_label(self.model, given).items()
         }
         if set(columns) != set(self.names) or not all(column.size for column in columns.values()):
             raise InputError(f"starts must be a number, or give values for exactly {', '.join(map(repr, self.names))}")

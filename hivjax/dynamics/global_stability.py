@@ -17,7 +17,7 @@ from hivjax.dynamics.roots.vector_field import VectorField, vector_rates
 from hivjax.engine.options import Options, SolverKeywords, read_options
 from hivjax.engine.result_attributes import attributes, with_labels
 from hivjax.errors import InputError, require_memory, unknown_name, warn, whole_number
-from hivjax.model.inputs import bind
+from hivjax.model.inputs import bind, by_label
 from hivjax.model.model import Model, duration
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import ByState, GivenParameters, Output
@@ -197,7 +197,8 @@ def _equilibrium(field: VectorField, choice: ByState | str | None) -> np.ndarray
         return np.where(accumulators(field.at(np.abs(y) + 0.01)["/jacobian"] != 0), np.nan, y)
     if isinstance(choice, str) or not hasattr(choice, "keys") or not all(name in choice for name in model.states):
         raise InputError(f"equilibrium must be None, 'disease_free', or a value for each of {', '.join(model.states)}")
-    parts = {name: real_array(choice[name], f"equilibrium[{name!r}]") for name in model.states}
+    given = by_label(model, {name: choice[name] for name in model.states})
+    parts = {name: real_array(value, f"equilibrium[{name!r}]") for name, value in given.items()}
     for name, part in parts.items():
         if part.shape != model.shapes[name]:
             raise InputError(

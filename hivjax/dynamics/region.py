@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.checks import trace
-from hivjax.model.model import Model
+from hivjax.model.model import Model, in_model_order
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Number, Output
 from hivjax.model.values import Values, real_array, states
@@ -64,7 +64,7 @@ def read_region(
     if others is None and (missing := [name for name in model.states if name not in region]):
         raise InputError(f"region leaves out the state {missing[0]!r}; give it (low, high) or a fixed value")
     given = (StateVector.of(model).split(others) if others is not None else {}) | dict(region)
-    low, high = np.concatenate([_bounds(name, given[name], model.shapes[name]) for name in model.states], axis=1)
+    low, high = np.concatenate([_bounds(model, name, given[name]) for name in model.states], axis=1)
     if (low == high).all():
         raise InputError("region is a single point; give at least one state a range (low, high)")
     if where is None:
@@ -97,9 +97,10 @@ def over_points(function: Callable[[jax.Array], jax.Array]) -> Callable[[np.ndar
     return mapped
 
 
-def _bounds(name: str, given: object, shape: tuple[int, ...]) -> np.ndarray:
-    label = f"region[{name!r}]"
+def _bounds(model: Model, name: str, given: object) -> np.ndarray:
+    label, shape = f"region[{name!r}]", model.shapes[name]
     pair = given if isinstance(given, tuple | list) else (given, given)
+    pair = [in_model_order(model, name, end, label) or end for end in pair]
     try:
         low, high = (np.broadcast_to(real_array(end, label), shape).ravel() for end in pair)
     except ValueError:

@@ -12,7 +12,7 @@ import numpy as np
 from hivjax.errors import InputError
 from hivjax.model.elements import locate
 from hivjax.model.inputs import canonical_key, range_of, read_inputs, require_model, shape_of
-from hivjax.model.model import Model, Parameter, cached, derive
+from hivjax.model.model import Model, Parameter, cached, derive, in_model_order
 from hivjax.model.schedules import Ramp, Schedule, Step, Table
 from hivjax.model.time_varying import OfSchedule, ScheduledParameter, Throughout
 from hivjax.model.types import Constraint, Number
@@ -83,6 +83,8 @@ def read_plans(model: Model, schedules: object) -> tuple[ScheduledParameter, ...
         for course in courses if isinstance(courses, list | tuple) and courses else [courses]:
             if not isinstance(course, Schedule):
                 raise InputError(f"the schedule of {key!r} must be an hj.Step, hj.Ramp or hj.Table, not {course!r:.80}")
+            if course._level_shape and (levels := in_model_order(model, key, course._labelled)):
+                course = dataclasses.replace(course, **{course._level: levels.values})  # type: ignore[type-var]
             if course._level_shape not in ((), shape_of(model, key)):
                 raise InputError(
                     f"{key!r} has shape {shape_of(model, key)}, but a level of its schedule has shape "

@@ -29,7 +29,7 @@ def read_axes(
             raise InputError(f"in dims: {unknown_name('state, parameter or output', key, shapes)}")
         if isinstance(value, Mapping):  # taking the labels would change what `S[0]` and `.sel` mean
             warn(f"dims only names axes, so the labels given there for {key!r} are ignored; give them in coords=")
-        dims[key] = axes = (value,) if isinstance(value, str) else tuple(value)
+        dims[key] = axes = axis_names(value)
         if len(set(axes)) != len(axes) or len(axes) != len(shapes[key]):
             raise InputError(f"{key!r} has shape {shapes[key]}; give it one distinct name per axis in dims")
         for axis, size in zip(axes, shapes[key], strict=True):
@@ -37,6 +37,10 @@ def read_axes(
                 raise InputError(f"the axis {axis!r} has length {sizes[axis]}, but {size} in {key!r}; rename one")
     check_names({"state, parameter or output": shapes, "axis": sizes})
     return dims, {axis: _read_labels(axis, labels, sizes) for axis, labels in as_dict("coords", coords).items()}
+
+
+def axis_names(given: str | Sequence[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(given)
 
 
 def _read_labels(axis: str, given: object, sizes: Mapping[str, int]) -> tuple[Label, ...]:

@@ -13,6 +13,7 @@ from hivjax.errors import InputError, unknown_name, warn
 from hivjax.model.hidden_inputs import Trace, is_random, random_states
 from hivjax.model.index_bounds import index_past_the_end
 from hivjax.model.jaxprs import is_modellers
+from hivjax.model.labelled import read_labelled
 from hivjax.model.types import Shape
 
 Returned = Shape | dict[str, Shape]
@@ -103,6 +104,8 @@ def check_per_state(label: str, returned: Returned, states: Mapping[str, Shape],
 def _numbers(value: object, label: str) -> jax.Array:
     if value is None:
         raise InputError(f"{label} is None; is a `return` missing?")
+    if (given := read_labelled(label, value)) and any(map(given.has_labels, range(len(given.dims)))):
+        raise InputError(f"{label} has labels, which JAX would drop; make it a parameter, to have them matched")
     array = jnp.asarray(value)
     if jnp.iscomplexobj(array):
         raise InputError(f"{label} is complex; values must be real")

@@ -12,7 +12,8 @@ import numpy as np
 
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.elements import locate, name_of, value_of
-from hivjax.model.model import Model, at_parameters, axes_of, cached, defaults
+from hivjax.model.labelled import match_rows
+from hivjax.model.model import Model, at_parameters, axes_of, cached, defaults, in_model_order
 from hivjax.model.types import Array, ByState, Changes, GivenParameters, Number, Shape, States
 from hivjax.model.values import (
     CONSTRAINT_SLACK,
@@ -58,10 +59,12 @@ def read_inputs(model: Model, parameters: GivenParameters = None, constrained: b
     require_model(model)
     fixed: dict[str, Any] = {}
     varied: dict[str, Any] = {}
-    for given, raw in as_mapping(parameters).items():
-        key = canonical_key(model, given)
-        if key in fixed or key in varied:
+    given: dict[str, object] = {}
+    for name, raw in as_mapping(parameters).items():
+        if (key := canonical_key(model, name)) in given:
             raise InputError(f"{key!r} is given twice")
+        given[key] = raw
+    for key, raw in by_label(model, given).items():
         traced = is_traced(raw)
         value, shape = _traced_floats(raw) if traced else real_array(raw, repr(key)), shape_of(model, key)
         if value.shape != shape and (value.shape[1:] != shape or value.size == 0):
@@ -77,9 +80,18 @@ def read_inputs(model: Model, parameters: GivenParameters = None, constrained: b
     return inputs
 
 
+def by_label(model: Model, given: Mapping[str, object]) -> dict[str, object]:
+    """Labelled values in the order of the model's axes, and their samples in one order."""
+    labelled = {key: it for key, value in given.items() if (it := in_model_order(model, key, value))}
+    shapes = {key: model.shapes.get(key.removeprefix(INITIAL), ()) for key in labelled}
+    labelled |= match_rows({key: it for key, it in labelled.items() if it.values.ndim > len(shapes[key])})
+    return {**given, **{key: it.values for key, it in labelled.items()}}
+
+
 def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise InputError(f"expected a hivjax Model, not {repr(model)[:80]}; hj.models.get(name) gives a built-in one")
+    model._watch.warn_of_change(model.name)
 
 
 def is_traced(tree: object) -> bool:
@@ -93,7 +105,7 @@ def as_mapping(parameters: Any) -> dict[str, Any]:
     if not hasattr(parameters, "items"):
         raise InputError(f"parameters must map names to values, such as dict(name=1.0), not {repr(parameters)[:80]}")
     if hasattr(parameters, "data_vars"):
-        parameters = {key: parameters.variables[key] for key in parameters.data_vars}
+        parameters = {key: parameters[key] for key in parameters.data_vars}
     return {
         key: value.transpose("sample", ...) if "sample" in getattr(value, "dims", ())[1:] else value
         for key, value in parameters.items()

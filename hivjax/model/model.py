@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, TypeVar
@@ -14,40 +13,21 @@ import numpy.typing as npt
 from hivjax.display import card
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.axes import Dims, Label, read_axes
-from hivjax.model.checks import as_dict, check_names, check_per_state, trace
+from hivjax.model.checks import Returned, as_dict, check_names, check_per_state, trace
+from hivjax.model.defaults import Alignment, read_definitions, without_labels
+from hivjax.model.defaults import Parameter as Parameter
 from hivjax.model.events import MAX_EVENT_TIMES, Event, as_times, event_times
 from hivjax.model.functions import Change, Functions
+from hivjax.model.hidden_inputs import Watch
+from hivjax.model.labelled import Labelled, match_axes, read_labelled
 from hivjax.model.time_varying import ScheduledParameter, scheduled
 from hivjax.model.types import ByState, Constraint, Number, Output, Rates, Shape, StatesAt, TimesAt
-from hivjax.model.values import INITIAL, START_TIME, Values, real_array, states
+from hivjax.model.values import INITIAL, START_TIME, Values, states
 from hivjax.precision import methods_in_float64
 
 T = TypeVar("T")
 
 _MERGED_BY_REPLACE = ("outputs", "constraints", "units", "dims", "coords", "events")
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Parameter:
-    """A default value (a number or an array) with its symbol, unit, allowed range and meaning."""
-
-    value: Any
-    symbol: str = ""
-    unit: str = ""
-    range: tuple[float, float] = (-math.inf, math.inf)
-    description: str = ""
-
-    def __post_init__(self) -> None:
-        value, limits = np.array(real_array(self.value, "a default")), real_array(self.range, "a range")
-        if limits.shape != (2,) or not limits[0] <= limits[1]:
-            raise InputError(f"a range must be (low, high) with low ≤ high, not {self.range!r}")
-        if not np.isfinite(value).all() or value.size == 0:
-            raise InputError(f"a default must be finite and not empty, not {self.value!r}")
-        if value.min() < limits[0] or value.max() > limits[1]:
-            raise InputError(f"the default {self.value!r} is outside its range [{limits[0]:g}, {limits[1]:g}]")
-        value.flags.writeable = False
-        object.__setattr__(self, "value", value if value.ndim else float(value))
-        object.__setattr__(self, "range", tuple(limits.tolist()))
 
 
 @methods_in_float64
@@ -102,21 +82,24 @@ class Model:
         self._declared = Functions(rates, new_infections, outputs, jumps, constraints, _events(events))
         self._functions = scheduled(self._declared, self.schedules)
         self.rates, self.new_infections, self.outputs, self.jumps, self.constraints, self.events = self._functions
-        self.initial = initial if callable(initial) else _constants("initial", initial)
+        self._alignment = alignment = Alignment(dims, coords)
+        self._initial = alignment.states("initial", initial)
         self.definitions = MappingProxyType(
-            {key: _definition(key, value) for key, value in as_dict("parameters", parameters).items()}
+            {key: alignment.parameter(key, item) for key, item in read_definitions(parameters, {}).items()}
         )
+        self._disease_free = None if disease_free is None else alignment.states("disease_free", disease_free)
+        self.initial = without_labels(self._initial)
+        self.disease_free = None if self._disease_free is None else without_labels(self._disease_free)
         self.parameters = MappingProxyType({key: item.value for key, item in self.definitions.items()})
         self.infected = (infected,) if isinstance(infected, str) else tuple(infected or ())
-        self.disease_free = (
-            disease_free if disease_free is None or callable(disease_free) else _constants("disease_free", disease_free)
-        )
         self.time_unit = time_unit
         self.units = as_dict("units", units)
         self.name = name or getattr(rates, "__name__", "model").replace("<lambda>", "model")
         self.description = description
         self.source = source
 
+        of_p = [initial, disease_free, jumps, *constraints.values(), *(event.at for event in self.events.values())]
+        self._watch = Watch([*of_p, *self._declared.by_label().values()])
         check_names(dict(parameter=self.parameters))
         state_shapes = self._state_shapes()
         self.states = tuple(state_shapes)
@@ -128,6 +111,7 @@ class Model:
         for key in self.units:
             if key not in self.shapes:
                 raise InputError(f"in units: {unknown_name('state or output', key, self.shapes)}")
+        self._watch.forget_changed()
         self._compiled: dict[Hashable, Any] = {}
 
     def replace(self, **changes: Any) -> "Model":
@@ -141,12 +125,12 @@ class Model:
             raise InputError(f"new {key} would lose this model's schedule; replace them first, then hj.schedule")
         return derive(self, self.schedules, **changes)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if "_compiled" in self.__dict__:
             raise AttributeError(f"a Model cannot be changed; use model.replace({name}=...)")
         super().__setattr__(name, value)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., "Model"], tuple]:
         return _rebuild, (self._arguments(), self.schedules)
 
     def __repr__(self) -> str:
@@ -166,10 +150,12 @@ class Model:
         """The arguments as they were declared: before any schedule."""
         arguments = {key: getattr(self, key) for key in inspect.signature(Model).parameters}
         arguments |= self._declared._asdict() | dict(parameters=self.definitions)
+        arguments |= dict(initial=self._initial, disease_free=self._disease_free)
         return {key: dict(value) if isinstance(value, Mapping) else value for key, value in arguments.items()}
 
     def _state_shapes(self) -> dict[str, Shape]:
-        shapes = trace("initial(p)", lambda p: at_parameters(self.initial, Values(p)), defaults(self))
+        initial = self.initial
+        shapes = trace("initial(p)", lambda p: at_parameters(initial, Values(p)), defaults(self))
         if not isinstance(shapes, dict) or not shapes or any(0 in shape for shape in shapes.values()):
             raise InputError("initial must give each state a starting value, such as dict(S=999.0, I=1.0)")
         return shapes
@@ -179,10 +165,10 @@ class Model:
         y = {key: np.zeros(shape) for key, shape in shapes.items()}
         p = defaults(self) | {INITIAL + key: value for key, value in y.items()}
 
-        def of_state(label: str, function: Callable) -> Any:
+        def of_state(label: str, function: Callable) -> Returned:
             return trace(f"{label}(t, y, p)", lambda t, y, p: function(t, states(y), Values(p)), 0.0, y, p)
 
-        def of_parameters(label: str, function: Callable) -> Any:
+        def of_parameters(label: str, function: Callable) -> Returned:
             return trace(f"{label}(p)", lambda p: function(Values(p)), p)
 
         check_per_state("rates", of_state("rates", self.rates), shapes, required=shapes)
@@ -205,31 +191,43 @@ class Model:
             if event.when and (shape := of_state(f"the condition of {key}", event.when)) != ():
                 raise InputError(f"the condition of the event {key!r} must return one number, not {shape}")
             (count,) = of_parameters(f"the times of {key}", lambda p, event=event: event_times([event], p))
-            if count > MAX_EVENT_TIMES:
+            if int(count) > MAX_EVENT_TIMES:
                 raise InputError(f"the event {key!r} has {count:,} times; the limit is {MAX_EVENT_TIMES:,}")
         for label, constraint in self.constraints.items():
             if isinstance(of_parameters(f"the constraint {label!r}", constraint), dict):
                 raise InputError(f"the constraint {label!r} must return a margin or a truth value, not a dict")
-        output_shapes = {key: of_state(f"the output {key}", output) for key, output in self.outputs.items()}
-        for key, shape in output_shapes.items():
-            if isinstance(shape, dict):
+        output_shapes = {}
+        for key, output in self.outputs.items():
+            if isinstance(shape := of_state(f"the output {key}", output), dict):
                 raise InputError(f"the output {key!r} must return a number or an array, not a dict")
+            output_shapes[key] = shape
         return output_shapes
 
 
 def derive(model: Model, schedules: tuple[ScheduledParameter, ...], /, **changes: Any) -> Model:
     """`model.replace`, with these schedules in place of the model's."""
     arguments = model._arguments()
+
+    def in_order(name: str, value: npt.ArrayLike) -> npt.ArrayLike:
+        """New values keep to the order that the model's functions were written for, unless its axes change too."""
+        is_kept = name in model.shapes and not {"dims", "coords"} & set(changes)
+        return (is_kept and in_model_order(model, name, value)) or value
+
     for key, value in changes.items():
         if key not in arguments:
             raise InputError(unknown_name("argument", key, arguments, "Model"))
         if key == "parameters":
-            added = as_dict(key, value)
-            value = arguments[key] | {k: _definition(k, v, model.definitions.get(k)) for k, v in added.items()}
+            added = read_definitions(value, model.definitions)
+            for name, item in added.items():
+                if item._labelled:
+                    added[name] = dataclasses.replace(item, value=in_order(name, item._labelled))
+            value = arguments[key] | added
         elif key in _MERGED_BY_REPLACE and isinstance(value, Mapping):
             value = arguments[key] | dict(value)
         elif key == "initial" and not callable(value):
-            value = _with_starting_values(arguments[key], dict(_constants(key, value)))
+            orders = {**model._alignment.orders, **as_dict("coords", changes.get("coords"))}
+            starts = {name: in_order(name, start) for name, start in as_dict(key, value).items()}
+            value = Alignment(changes.get("dims", model.dims), orders).with_starts(arguments[key], starts)
         arguments[key] = value
     return _rebuild(arguments, schedules)
 
@@ -270,6 +268,16 @@ def axes_of(model: Model, name: str) -> tuple[str, ...]:
     return model.dims.get(name) or tuple(f"{name}_dim_{axis}" for axis in range(len(model.shapes[name])))
 
 
+def in_model_order(model: Model, key: str, value: object, label: str = "") -> Labelled | None:
+    """A value for a state, a parameter or an element, matched to its axes. None if it has no names or labels."""
+    if (given := read_labelled(label := label or repr(key), value)) is None:
+        return None
+    name, alignment = key.removeprefix(INITIAL), model._alignment
+    shape = model.shapes.get(name, ())
+    axes = alignment.names.get(name) or axes_of(model, name) if shape else ()
+    return match_axes(label, given, dict(zip(axes, shape, strict=True)), alignment.orders)
+
+
 def cached(model: Model, key: Hashable, build: Callable[[], T]) -> T:
     """What `build` returns, made once per model and key, so that compiled code lives as long as its model."""
     if key not in model._compiled:
@@ -284,32 +292,8 @@ def _rebuild(arguments: dict[str, Any], schedules: tuple[ScheduledParameter, ...
     return model
 
 
-def _constants(label: str, given: object) -> ByState:
-    values = {key: np.array(real_array(value, f"{label}[{key!r}]")) for key, value in as_dict(label, given).items()}
-    for key, value in values.items():
-        if not np.isfinite(value).all():
-            raise InputError(f"{label}[{key!r}] must be finite, not {value}")
-        value.flags.writeable = False
-    return MappingProxyType({key: value if value.ndim else float(value) for key, value in values.items()})
-
-
 def _events(given: object) -> Mapping[str, Event]:
     for name, event in (events := as_dict("events", given)).items():
         if not isinstance(event, Event):
-            raise InputError(
-                f"the event {name!r} must be an hj.Event(reset, at=...), not {event!r:.80}"
-            )
+            raise InputError(f"the event {name!r} must be an hj.Event(reset, at=...), not {event!r:.80}")
     return events
-
-
-def _definition(name: str, given: object, earlier: Parameter | None = None) -> Parameter:
-    if isinstance(given, Parameter):
-        return given
-    try:
-        return dataclasses.replace(earlier, value=given) if earlier else Parameter(given)
-    except InputError as error:
-        raise InputError(f"parameter {name!r}: {error}") from None
-
-
-def _with_starting_values(initial: ByState | StatesAt, changes: ByState) -> ByState | StatesAt:
-    return (lambda p: {**initial(p), **changes}) if callable(initial) else {**initial, **changes}

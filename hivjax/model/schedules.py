@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.errors import InputError, unknown_name
+from hivjax.model.labelled import match_dates, read_labelled
 from hivjax.model.values import real_array
 
 # Each date is a stop for the solver and a comparison in every evaluation of the rates.
@@ -28,11 +29,16 @@ class Schedule:
     _DATES: ClassVar[tuple[str, ...]]
     to: Any
     factor: Any
+    _labelled = None  # the levels with their labels, if they came with any
 
     def __post_init__(self) -> None:
         kind = type(self).__name__
         if (self.to is None) == (self.factor is None):
             raise InputError(f"a {kind} needs either to= (the new value) or factor= (a multiplier), and not both")
+        if levels := read_labelled(label := f"`{self._level}` of a {kind}", getattr(self, self._level)):
+            levels = match_dates(label, levels, self.times) if isinstance(self, Table) else levels
+            levels = dataclasses.replace(levels, values=levels.values.copy())
+            vars(self).update({self._level: levels.values, "_labelled": levels})
         for name in (*self._DATES, self._level):
             if name == "end" and self._end_is_open:
                 continue
@@ -53,7 +59,7 @@ class Schedule:
             )
 
     def __repr__(self) -> str:
-        given = {name: value for name, value in vars(self).items() if value is not None}
+        given = {name: value for name, value in vars(self).items() if value is not None and name != "_labelled"}
         shown = (f"{name}={reprlib.repr(np.asarray(value).tolist())}" for name, value in given.items())
         return f"{type(self).__name__}({', '.join(shown)})"
 

@@ -94,3 +94,29 @@ def test_a_random_draw(draw):
 def test_every_function_of_a_model_is_checked(argument, slip):
     with pytest.warns(hj.ResultWarning, match="is outside an axis|draws random numbers"):
         hj.Model(lambda t, y, p: dict(x=-y.x), **dict(initial=dict(x=1.0), parameters=dict(v=[1, 2])) | argument(slip))
+
+
+@pytest.mark.parametrize("change", [lambda it: it.update(rate=2.0), lambda it: it["weights"].fill(2.0)])
+def test_an_outer_variable_that_changes(change):
+    settings, calls = dict(rate=1.0, weights=np.ones(3)), []
+
+    def weighted(x):
+        calls.append(1)
+        return settings["rate"] * settings["weights"] * x
+
+    model = with_rates(lambda x: -weighted(x))
+    hj.simulate(model, [0, 1])
+    hj.simulate(model, [0, 1])
+    change(settings)
+    with pytest.warns(hj.ResultWarning, match="'settings' has changed"):
+        hj.simulate(model, [0, 1])
+
+
+def test_a_global_that_changes_but_not_one_named_like_a_parameter(monkeypatch):
+    monkeypatch.setitem(globals(), "x", 1.0)
+    model = hj.Model(lambda t, y, p: dict(x=-AGES[1] * y.x), initial=dict(x=1.0))
+    monkeypatch.setitem(globals(), "x", 2.0)
+    hj.simulate(model, [0, 1])
+    monkeypatch.setitem(globals(), "AGES", AGES + 1)
+    with pytest.warns(hj.ResultWarning, match="'AGES' has changed"):
+        hj.simulate(model, [0, 1])
