@@ -51,7 +51,7 @@ def require_known(kind: str, name: object, known: Collection[str], owner: str = 
     return name
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
+def listing(items: Iterable[object], most: int = 8) -> str:
     """`a, b and c`, or the first `most` and how many more."""
     words = [str(item) for item in items]
     if len(words) > most + 1:
@@ -67,7 +67,7 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def read_probability(name: str, value: Any) -> float:
+def read_probability(name: str, value: object) -> float:
     if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
         raise InputError(f"{name} must lie between 0 and 1, such as 0.95, not {value!r:.80}")
     return float(value)

@@ -71,7 +71,7 @@ def read_inputs(model: Model, parameters: GivenParameters = None, constrained: b
             batch = f"({', '.join(['samples', *map(str, shape)])})"
             raise InputError(f"{key!r} has shape {value.shape}; give shape {shape} for one run or {batch} for a batch")
         if not traced:
-            check_range(key, value, range_of(model, key))
+            check_range(key, np.asarray(value), range_of(model, key))
         (fixed if value.shape == shape else varied)[key] = value
     check_lengths(varied)
     inputs = Inputs(model, fixed, varied)
@@ -219,7 +219,7 @@ def check_constraints(inputs: Inputs) -> None:
     if not model.constraints or is_traced(inputs.changes):
         return
 
-    def margins(fixed: dict[str, Any], varied: dict[str, Any]) -> Any:
+    def margins(fixed: dict[str, Array], varied: dict[str, Array]) -> States:
         return map_samples(
             lambda changes: constraint_margins(model, bind(model, changes)), Inputs(model, fixed, varied)
         )
@@ -248,9 +248,9 @@ def _apply(model: Model, base: ByState, changes: Changes) -> States:
     return values
 
 
-def _traced_floats(value: Any) -> Any:
+def _traced_floats(value: object) -> jax.Array:
     """Converting costs a traced operation per parameter, so a float64 tracer is left as it is."""
-    return value if getattr(value, "dtype", None) == np.float64 else jnp.asarray(value, float)
+    return value if isinstance(value, jax.Array) and value.dtype == np.float64 else jnp.asarray(value, float)
 
 
 def _is_starting_value(model: Model, name: str) -> bool:

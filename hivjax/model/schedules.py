@@ -9,11 +9,14 @@ import reprlib
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.labelled import match_dates, read_labelled
+from hivjax.model.types import Number
 from hivjax.model.values import real_array
 
 # Each date is a stop for the solver and a comparison in every evaluation of the rates.
@@ -27,8 +30,8 @@ class Schedule:
     """What `Step`, `Ramp` and `Table` share: dates in order, and either values (`to`) or a `factor`."""
 
     _DATES: ClassVar[tuple[str, ...]]
-    to: Any
-    factor: Any
+    to: npt.ArrayLike | None
+    factor: npt.ArrayLike | None
     _labelled = None  # the levels with their labels, if they came with any
 
     def __post_init__(self) -> None:
@@ -82,15 +85,15 @@ class Schedule:
         """The shape of one level."""
         return np.shape(self._settings[self._level])
 
-    def _dates(self, settings: Settings) -> Any:
+    def _dates(self, settings: Settings) -> jax.Array:
         return jnp.hstack([settings[name] for name in self._DATES if name in settings])
 
-    def _targets(self, usual: Any, settings: Settings) -> Any:
+    def _targets(self, usual: Number, settings: Settings) -> Number:
         """The value that the levels give a parameter which would otherwise be `usual`."""
         level = settings[self._level]
         return usual * level if self._level == "factor" else level
 
-    def _value(self, t: Any, usual: Any, settings: Settings) -> Any:
+    def _value(self, t: Number, usual: Number, settings: Settings) -> jax.Array:
         """The parameter at time `t`. On a date it already has its new value."""
         raise NotImplementedError
 
@@ -106,14 +109,14 @@ class Step(Schedule):
     start: float
     end: float | None = None
     _: dataclasses.KW_ONLY
-    to: Any = None
-    factor: Any = None
+    to: npt.ArrayLike | None = None
+    factor: npt.ArrayLike | None = None
 
     @property
     def _end_is_open(self) -> bool:
         return self.end is None
 
-    def _value(self, t: Any, usual: Any, settings: Settings) -> Any:
+    def _value(self, t: Number, usual: Number, settings: Settings) -> jax.Array:
         started = t >= settings["start"]
         active = started if self._end_is_open else started & (t < settings["end"])
         return jnp.where(active, self._targets(usual, settings), usual)
@@ -127,10 +130,10 @@ class Ramp(Schedule):
     start: float
     end: float
     _: dataclasses.KW_ONLY
-    to: Any = None
-    factor: Any = None
+    to: npt.ArrayLike | None = None
+    factor: npt.ArrayLike | None = None
 
-    def _value(self, t: Any, usual: Any, settings: Settings) -> Any:
+    def _value(self, t: Number, usual: Number, settings: Settings) -> jax.Array:
         start, end, target = settings["start"], settings["end"], self._targets(usual, settings)
         moving = usual + _slope(target - usual, end - start) * (t - start)
         return jnp.where(t >= end, target, jnp.where(t >= start, moving, usual))
@@ -146,21 +149,21 @@ class Table(Schedule):
     _DATES = ("times",)
     times: Any
     _: dataclasses.KW_ONLY
-    to: Any = None
-    factor: Any = None
+    to: npt.ArrayLike | None = None
+    factor: npt.ArrayLike | None = None
     between: str = "linear"
 
     @property
     def _level_shape(self) -> tuple[int, ...]:
         return super()._level_shape[1:]
 
-    def _targets(self, usual: Any, settings: Settings) -> Any:
+    def _targets(self, usual: Number, settings: Settings) -> Number:
         """As [..., date]."""
         return super()._targets(
             jnp.asarray(usual)[..., None], {self._level: jnp.moveaxis(settings[self._level], 0, -1)}
         )
 
-    def _value(self, t: Any, usual: Any, settings: Settings) -> Any:
+    def _value(self, t: Number, usual: Number, settings: Settings) -> jax.Array:
         # A mask, where jnp.interp would search: the dates may differ from one vector lane to the next.
         dates, levels = settings["times"], jnp.moveaxis(settings[self._level], 0, -1)
         passed, pieces = t >= dates, levels[..., :-1]
@@ -181,6 +184,6 @@ class Table(Schedule):
             raise InputError(f"a Table with {len(self.times)} times needs as many levels, but they have shape {shape}")
 
 
-def _slope(rise: Any, width: Any) -> Any:
+def _slope(rise: Number, width: Number) -> Number:
     """Varied dates may meet. The piece between them is then never used, but must not spread NaN."""
     return rise / jnp.where(width > 0, width, 1.0)

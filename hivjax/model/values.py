@@ -29,7 +29,7 @@ class Values(Mapping[str, Any]):
     # The values are the instance's __dict__, so a state called "items" wins over the method.
     __slots__ = ("__dict__", "__kind")
 
-    def __init__(self, values: Mapping[str, Any], kind: str = "parameter") -> None:
+    def __init__(self, values: Mapping[str, object], kind: str = "parameter") -> None:
         self.__dict__.update(values)
         object.__setattr__(self, "_Values__kind", kind)
 
@@ -43,10 +43,10 @@ class Values(Mapping[str, Any]):
             raise _MissingKey(unknown_name(self.__kind, name, self.__dict__))
         return self.__dict__[name]
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise InputError(f"{self.__kind} {name!r} cannot be assigned to; use a local variable")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Values"], tuple]:
         return Values, (dict(self.__dict__), self.__kind)
 
     def __iter__(self) -> Iterator[str]:
@@ -59,7 +59,7 @@ class Values(Mapping[str, Any]):
         return f"Values({self.__dict__})"
 
 
-def states(values: Mapping[str, Any]) -> Values:
+def states(values: Mapping[str, object]) -> Values:
     return Values(values, "state")
 
 
@@ -82,7 +82,7 @@ def tidy_label(label: object) -> str:
     return text.lstrip("0") or "0" if text.isdecimal() else text
 
 
-def real_array(value: Any, label: str) -> np.ndarray:
+def real_array(value: object, label: str) -> np.ndarray:
     """`value` as a float64 array, or an error about `label`. A masked entry becomes NaN."""
     try:
         array = np.asarray(np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else value)
