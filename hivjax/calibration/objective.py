@@ -40,7 +40,11 @@ class Predictor:
         times = np.unique(np.concatenate(edges, axis=1))
         self.edges = [np.searchsorted(times, pair) for pair in edges]
         self.runner = Runner.read(
-            self.model, times, {START_TIME: start} | unknowns.domain.fixed, [name for name, _ in self.sources], options
+            self.model,
+            times,
+            {START_TIME: start} | unknowns.domain.fixed,
+            [name for name, _ in self.sources],
+            options.for_runs,
         )
 
     def predict(self, values: np.ndarray) -> tuple[Runs, list[np.ndarray]]:

@@ -123,9 +123,9 @@ def read_family(model: Model, name: str, bounds: ArrayLike, parameters: GivenPar
     require_model(model)
     key, limits = scalar_key(model, name), read_bounds(bounds)
     for end in limits:
-        inputs = read_single(model, override(parameters, {key: end}, model), "bifurcation")
+        inputs = read_single(model, override(parameters, {key: end}, model), "bifurcation", options)
     fixed = {other: value for other, value in inputs.fixed.items() if other != key}
-    return Family(model, key, (float(limits[0]), float(limits[1])), fixed, options)
+    return Family(inputs.model, key, (float(limits[0]), float(limits[1])), fixed, options)
 
 
 def _critical_values(family: Family, grid: np.ndarray) -> np.ndarray:
@@ -183,7 +183,7 @@ def _endemic_branches(family: Family, critical: np.ndarray, step: float, seed: i
 
 def _reproduction_numbers(family: Family, values: np.ndarray) -> np.ndarray:
     try:
-        timeless_outputs.check(family.model, ("R0",))
+        timeless_outputs.check(family.model, ("R0",), family.options)
         return timeless_outputs.evaluate(family.inputs(values), ("R0",), family.options).values["R0"]
     except InputError as error:
         warn(f"R0 is NaN in this diagram, because {error}")

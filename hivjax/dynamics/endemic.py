@@ -19,8 +19,8 @@ from hivjax.model.per_model import per_model
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Batch, Changes, States
 from hivjax.progress import progress
-from hivjax.reproduction.disease_free import require_autonomous
 from hivjax.reproduction.infection_sources import nearby_parameters
+from hivjax.reproduction.time_dependence import autonomous
 
 ENDEMIC = "endemic."
 
@@ -43,7 +43,6 @@ class Endemic(NamedTuple):
 
 def check(model: Model, wanted: tuple[str, ...]) -> None:
     """Raise InputError if the model cannot give these quantities. Quick after the first call."""
-    require_autonomous(model)
     require_searchable(model)
     laws = _generic_laws(model)
     accumulates = StateVector.of(model).split(laws.accumulates[0]) if laws else {}
@@ -57,7 +56,8 @@ def check(model: Model, wanted: tuple[str, ...]) -> None:
 
 def derivatives(inputs: Inputs, wanted: tuple[str, ...], keys: tuple[str, ...], options: Options) -> tuple[Runs, Batch]:
     """Values as [sample, ...], and derivatives as [sample, ..., key] for any keys, by the implicit function theorem."""
-    field, model = VectorField.of(inputs, options), inputs.model
+    model = autonomous(inputs.model, options)
+    field = VectorField.of(Inputs(model, inputs.fixed, inputs.varied), options)
     names = {name: name.removeprefix(ENDEMIC) for name in wanted}
     values = {name: np.empty((len(field), *model.shapes[own])) for name, own in names.items()}
     slopes = {name: np.empty((*value.shape, len(keys))) for name, value in values.items()}

@@ -10,13 +10,13 @@ from hivjax.dynamics.roots.conservation import still_counting
 from hivjax.dynamics.roots.multistart import EVERY_LEVEL, Multistart, same_root, searches
 from hivjax.dynamics.roots.small_matrices import ROUND_OFF, eigenvalues
 from hivjax.dynamics.roots.vector_field import VectorField, require_searchable
-from hivjax.engine.options import SolverKeywords, read_options
+from hivjax.engine.options import Options, SolverKeywords, read_options
 from hivjax.engine.result_attributes import attributes, unit_attributes, with_labels
 from hivjax.errors import InputError, require_memory, warn, whole_number
 from hivjax.model.inputs import Inputs, is_traced, read_inputs
 from hivjax.model.model import Model, axes_of
 from hivjax.model.types import GivenParameters
-from hivjax.reproduction.disease_free import require_autonomous
+from hivjax.reproduction.time_dependence import autonomous, warn_of_events_left_out
 
 MAX_STARTS = 100_000
 
@@ -45,7 +45,8 @@ def equilibria(
     Conserved totals keep their starting values, and their zero eigenvalues are left out. A state that only
     accumulates, such as cumulative cases, is NaN unless it stands still at the disease-free state.
     """
-    field = VectorField.of(read_single(model, parameters, "equilibria"), read_options(solver))
+    options = read_options(solver)
+    field = VectorField.of(read_single(model, parameters, "equilibria", options), options)
     starts, seed = whole_number("starts", starts), whole_number("seed", seed, 0)
     if starts > MAX_STARTS:
         raise InputError(f"starts must be at most {MAX_STARTS:,}, not {starts:,}")
@@ -80,8 +81,8 @@ def equilibria(
     return with_labels(xr.Dataset(variables, attrs=search_attributes(field, seed) | dict(starts=starts)), model)
 
 
-def read_single(model: Model, parameters: GivenParameters, call: str) -> Inputs:
-    """One set of parameters for a model whose equilibria can be sought."""
+def read_single(model: Model, parameters: GivenParameters, call: str, options: Options) -> Inputs:
+    """One set of parameters, with the model whose equilibria are meant: this one, or this one frozen at a time."""
     inputs = read_inputs(model, parameters)
     if inputs.size is not None:
         raise InputError(
@@ -90,9 +91,10 @@ def read_single(model: Model, parameters: GivenParameters, call: str) -> Inputs:
         )
     if is_traced(inputs.changes):
         raise InputError(f"JAX cannot trace {call}; use hj.solve(model, parameters=..., outputs=['endemic.<name>'])")
-    require_autonomous(model)
     require_searchable(model)
-    return inputs
+    steady = autonomous(model, options)
+    warn_of_events_left_out(model)
+    return Inputs(steady, inputs.fixed, {})
 
 
 def search_attributes(field: VectorField, seed: int) -> dict[str, object]:

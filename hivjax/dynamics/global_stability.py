@@ -43,6 +43,7 @@ def check_lyapunov(
     equilibrium: ByState | str | None = None,
     n: int = 4096,
     seed: int = 0,
+    at: float | None = None,
 ) -> xr.Dataset:
     """Check at `n` points of `region` that V = `function(t, y, p)` is least at the equilibrium and never rises.
 
@@ -50,7 +51,8 @@ def check_lyapunov(
     With `criterion="dulac"` it is a multiplier B, and div(B f) must keep one sign.
     Returns `holds`, `violations`, `worst_rate`, the states at the worst point, and the points along `sample`.
     """
-    inputs, vector = read_single(model, parameters, "check_lyapunov"), StateVector.of(model)
+    inputs = read_single(model, parameters, "check_lyapunov", Options(at=at))
+    model, vector = inputs.model, StateVector.of(model)
     n, seed = whole_number("n", n), whole_number("seed", seed, 0)
     if criterion not in CRITERIA:
         raise InputError(unknown_name("criterion", criterion, CRITERIA))
@@ -130,7 +132,7 @@ def check_convergence(
     tenth every state is within `tolerance` of it, relative to its value there or, where that is zero, its largest.
     Returns `converges`, `persists`, `worst_distance`, `floor.<state>`, the worst start, and the runs along `sample`.
     """
-    inputs, options = read_single(model, parameters, "check_convergence"), read_options(solver)
+    inputs = read_single(model, parameters, "check_convergence", options := read_options(solver))
     n, seed = whole_number("n", n), whole_number("seed", seed, 0)
     times, tolerance = np.linspace(0, positive("end", end), _TIMES), positive("tolerance", tolerance)
     single, vector = VectorField.of(inputs, options), StateVector.of(model)

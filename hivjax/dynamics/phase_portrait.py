@@ -44,7 +44,7 @@ def portrait(
     **solver: Unpack[SolverKeywords],
 ) -> Portrait:
     """The arguments are those of `hj.plots.phase_portrait`."""
-    inputs, options = read_single(model, parameters, "phase_portrait"), read_options(solver)
+    inputs = read_single(model, parameters, "phase_portrait", options := read_options(solver))
     axes, end = [locate_output(model, name) for name in (x, y)], positive("end", end)
     n, seed = whole_number("n", n), whole_number("seed", seed, 0)
     if n > MAX_RUNS:

@@ -11,6 +11,7 @@ from hivjax.model.inputs import Inputs
 from hivjax.model.model import Model
 from hivjax.model.types import Batch, Changes, States
 from hivjax.reproduction import reproduction_number
+from hivjax.reproduction.time_dependence import autonomous, warn_of_events_left_out
 
 
 def names(model: Model) -> tuple[str, ...]:
@@ -22,12 +23,13 @@ def shaped_like(name: str) -> str | None:
     return name.removeprefix(ENDEMIC) if name.startswith(ENDEMIC) else None
 
 
-def check(model: Model, wanted: tuple[str, ...]) -> None:
+def check(model: Model, wanted: tuple[str, ...], options: Options) -> None:
     """Raise InputError if the model cannot give these quantities. Quick after the first call."""
     if "R0" in wanted:
-        reproduction_number.check(model)
+        reproduction_number.check(model, options)
     if settled := _endemic_names(wanted):
-        endemic.check(model, settled)
+        endemic.check(autonomous(model, options), settled)
+        warn_of_events_left_out(model)
 
 
 def evaluate(inputs: Inputs, wanted: tuple[str, ...], options: Options) -> Runs:
@@ -51,13 +53,13 @@ def derivatives(inputs: Inputs, wanted: tuple[str, ...], keys: tuple[str, ...], 
     return join_runs(parts, wanted, parts[-1]), {name: slopes[name] for name in wanted}
 
 
-def traced(model: Model, changes: Changes, wanted: tuple[str, ...]) -> tuple[States, jax.Array]:
+def traced(model: Model, changes: Changes, wanted: tuple[str, ...], options: Options) -> tuple[States, jax.Array]:
     """Values and status of one run, for use under `jit`, `vmap` and `grad`."""
     values, status = {}, jnp.int8(0)
     if "R0" in wanted:
-        values["R0"], status = reproduction_number.traced(model, changes)
+        values["R0"], status = reproduction_number.traced(model, changes, options)
     if settled := _endemic_names(wanted):
-        more, other = endemic.traced(model, changes, settled)
+        more, other = endemic.traced(autonomous(model, options), changes, settled)
         values, status = values | more, jnp.where(status != 0, status, other).astype(jnp.int8)
     return {name: values[name] for name in wanted}, status
 

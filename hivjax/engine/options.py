@@ -1,6 +1,7 @@
 """The solver keywords that every call accepts."""
 
 import dataclasses
+import math
 import numbers
 import os
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ import jax
 
 from hivjax.engine.methods import METHODS
 from hivjax.errors import InputError, unknown_name, warn, whole_number
+from hivjax.model.values import real_array
 
 BACKENDS = ("auto", "simd", "diffrax")
 DTYPES = ("float64", "float32")
@@ -27,6 +29,8 @@ class SolverKeywords(TypedDict, total=False):
     threads: int | None
     backend: str | None
     dtype: str | None
+    at: float | None
+    period: float | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +42,9 @@ class Options:
     threads: int | None = None
     backend: str = "auto"
     dtype: str = "float64"
+    # For R0 and equilibria alone: the time at which rates are frozen, and the period with which they repeat.
+    at: float | None = None
+    period: float | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.rtol, numbers.Real) and TIGHTEST_RTOL <= self.rtol < 1):
@@ -47,6 +54,14 @@ class Options:
         object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps))
         if self.threads is not None:
             object.__setattr__(self, "threads", whole_number("threads", self.threads))
+        for name, least, meaning in (
+            ("at", -math.inf, "one finite time"),
+            ("period", 0, "one positive number"),
+        ):
+            if (given := getattr(self, name)) is not None:
+                if isinstance(given, bool) or (value := real_array(given, name)).ndim or not least < value < math.inf:
+                    raise InputError(f"{name} must be {meaning}, not {given!r:.80}")
+                object.__setattr__(self, name, float(value))
         for kind, choice, known in (
             ("solver", self.solver, ("auto", *METHODS)),
             ("backend", self.backend, BACKENDS),
@@ -62,6 +77,11 @@ class Options:
         return self.backend == "simd" or (
             self.backend == "auto" and self.dtype == "float64" and jax.default_backend() == "cpu"
         )
+
+    @property
+    def for_runs(self) -> "Options":
+        """Without `at` and `period`, for the runs of a call that takes R0 apart from them."""
+        return dataclasses.replace(self, at=None, period=None)
 
     def fall_back(self, reason: Exception) -> str:
         """Why a model ran on diffrax, for the result. Someone who asked for SIMD by name is also warned."""

@@ -23,7 +23,11 @@ def attributes(options: Options, runs: Runs, seed: int | None = None) -> dict[st
         max_steps=options.max_steps,
         solver=runs.solver or "none",
         backend=runs.backend,
-        **{name: value for name, value in optional.items() if value is not None},
+        **{
+            name: value
+            for name, value in (optional | dict(at=options.at, period=options.period)).items()
+            if value is not None
+        },
     )
 
 

@@ -1,24 +1,27 @@
-"""Models derived from the user's: one that counts infections, and one frozen at a date."""
+"""A model derived from the user's that counts infections."""
 
-import contextlib
 from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from hivjax.errors import InputError
-from hivjax.model.model import Model, at_parameters, cached, map_functions
+from hivjax.errors import InputError, listing, warn
+from hivjax.model.model import Model, cached
 from hivjax.model.running_totals import with_totals
-from hivjax.model.time_varying import in_force
 from hivjax.model.types import Number
 from hivjax.model.values import Values
-from hivjax.reproduction.disease_free import require_autonomous
+from hivjax.reproduction.dependence import receiving_states
 
 COUNT = "infections so far"
-_REMEMBERED_DATES = 16
 
 
 def counting(model: Model) -> Model:
     """The model with one more state, COUNT: the integral of its new infections."""
+    units = {model.units[name] for name in receiving_states(model) if name in model.units}
+    if "incidence" not in model.outputs and len(units) > 1:
+        warn(
+            f"Infections are counted as the sum of the new_infections of {model.name}, which adds up "
+            f"{listing(sorted(units))}; give it an output 'incidence' with the rate of those to count."
+        )
     return cached(model, "counting", lambda: _with_count(model))
 
 
@@ -29,19 +32,6 @@ def require_incidence(model: Model) -> Callable:
     raise InputError(
         f"{model.name} does not say what counts as an infection; give it new_infections= or an output 'incidence'"
     )
-
-
-def frozen(model: Model, date: float) -> Model:
-    """The model with its rates held as they are at `date`, so that it has an R0."""
-    with contextlib.suppress(InputError):
-        require_autonomous(model)
-        return model
-    known: dict[float, Model] = cached(model, "frozen", dict)
-    if date not in known:
-        if len(known) >= _REMEMBERED_DATES:
-            known.clear()
-        known[date] = _at_date(model, date)
-    return known[date]
 
 
 def has_r0(model: Model) -> bool:
@@ -57,12 +47,3 @@ def _with_count(model: Model) -> Model:
         return sum(jnp.sum(jnp.asarray(part, float)) for part in parts)
 
     return with_totals(model, {COUNT: total})
-
-
-def _at_date(model: Model, date: float) -> Model:
-    def held(function: Callable) -> Callable:
-        return lambda t, y, p: function(jnp.asarray(date), y, p)
-
-    given = model.disease_free
-    healthy = (lambda p: at_parameters(given, in_force(model.schedules, date, p))) if callable(given) else given
-    return map_functions(model, held, disease_free=healthy, jumps=None)

@@ -14,9 +14,10 @@ from hivjax.engine.options import Options, read_options
 from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError, read_probability, warn
 from hivjax.interventions import paired_intervals
-from hivjax.interventions.derived_models import COUNT, counting, frozen, has_r0, require_incidence
+from hivjax.interventions.derived_models import COUNT, counting, has_r0, require_incidence
 from hivjax.interventions.draws import read_draws, with_changes
 from hivjax.interventions.no_effect_warnings import warn_of_missed_schedules, warn_of_replaced_values
+from hivjax.interventions.r0_of_interventions import at_horizon, warn_of_seasons
 from hivjax.interventions.schedule import schedule_as_parameters
 from hivjax.model.inputs import Inputs, as_mapping, canonical_key, read_inputs, require_model
 from hivjax.model.model import Model
@@ -51,7 +52,7 @@ def compare_scenarios(
 
     Args:
         scenarios: by name, the changes that each makes: a `Step`, `Ramp` or `Table`, or a value for the whole run.
-        times: infections are counted from the first; the last is the horizon, at which R0 is frozen.
+        times: infections are counted from the first; the last is the horizon, and the default of `at` for R0.
         baseline: the changes that the baseline makes, if any. The scenarios do not inherit them.
         space, n: a Latin hypercube, of 1,000 draws by default.
         parameters: changes to the defaults. A batch, such as a posterior's draws, serves as the draws.
@@ -70,6 +71,7 @@ def compare_scenarios(
         warn_of_replaced_values(where, arm, own, plain, horizon)
         start = np.min(arm.changes[START_TIME])
         warn_of_missed_schedules(where, arm, arm.model.schedules[len(own) :], start, horizon)
+    warn_of_seasons(arms[BASELINE], comparison.request.times, comparison.options)
     return comparison.run(arms, draws, seed)
 
 
@@ -110,6 +112,7 @@ class Comparison:
     request: Runner  # of the baseline, with its count of infections first among the outputs
     model: Model
     confidence: float
+    options: Options  # with the `at` and `period` of R0, which the runs do not take
 
     @property
     def inputs(self) -> Inputs:
@@ -140,8 +143,8 @@ class Comparison:
                 raise InputError(f"the comparison uses the name {name!r}; rename it in the model, or leave it out")
             if name not in model.shapes:
                 raise InputError(f"{name!r} is not compared; outputs lists states and outputs that change over time")
-        counted = Runner.read(counting(model), times, parameters, (COUNT, *names), options)
-        return cls(counted, model, read_probability("confidence", confidence))
+        counted = Runner.read(counting(model), times, parameters, (COUNT, *names), options.for_runs)
+        return cls(counted, model, read_probability("confidence", confidence), options)
 
     def runner(self, model: Model) -> Runner:
         return dataclasses.replace(self.request, inputs=Inputs(counting(model), {}, {}))
@@ -178,7 +181,7 @@ class Comparison:
         coordinates = dict(scenario=list(arms), statistic=list(paired_intervals.STATISTICS))
         varied = {key: value for key, value in datasets.varied_coordinates(draws).items() if key not in variables}
         attributes = result_attributes.attributes(
-            self.request.options, provenance(list(runs.values()), {}, status), seed
+            self._r0_options if with_r0 else self.request.options, provenance(list(runs.values()), {}, status), seed
         )
         counts = dict(n=size, failed=int(size - usable.sum()), confidence=self.confidence)
         return xr.Dataset(
@@ -187,12 +190,16 @@ class Comparison:
             dict(model=self.model.name, **attributes, **counts),
         )
 
+    @property
+    def _r0_options(self) -> Options:
+        return at_horizon(self.options, self.request.times)
+
     def _has_r0(self, arms: Mapping[str, Inputs]) -> bool:
         if not has_r0(self.model):
             return False
         try:
             for arm in arms.values():
-                timeless_outputs.check(frozen(arm.model, self.request.times[-1]), ("R0",))
+                timeless_outputs.check(arm.model, ("R0",), self._r0_options)
         except InputError as error:
             warn(f"R0 is left out of the comparison: {error}")
             return False
@@ -203,8 +210,7 @@ class Comparison:
         runs = runner.run(dataclasses.replace(arm, model=runner.model))
         values, status = runs.values | {COUNT: runs.values[COUNT] - runs.values[COUNT][:, :1]}, runs.status
         if with_r0:
-            at_horizon = dataclasses.replace(arm, model=frozen(arm.model, self.request.times[-1]))
-            r0 = timeless_outputs.evaluate(at_horizon, ("R0",), self.request.options)
+            r0 = timeless_outputs.evaluate(arm, ("R0",), self._r0_options)
             values, status = values | r0.values, np.where(status != 0, status, r0.status)
         finite = np.all([np.isfinite(value).reshape(len(value), -1).all(axis=1) for value in values.values()], axis=0)
         status = np.where((status == 0) & ~finite, Status.NOT_FINITE, status).astype(np.int8)

@@ -23,14 +23,20 @@ _MAX_PRINTED, _MAX_LABELS = 8, 16
 
 
 def threshold(
-    model: Model, name: str, parameters: GivenParameters = None, *, bounds: tuple[float, float] | None = None
+    model: Model,
+    name: str,
+    parameters: GivenParameters = None,
+    *,
+    bounds: tuple[float, float] | None = None,
+    at: float | None = None,
+    period: float | None = None,
 ) -> style.Figure:
     """R0 against one parameter, with the value at which it is 1. The arguments are those of `hj.threshold`.
 
     A batch is drawn as medians and central 95% intervals: of all its thresholds, and of R0 in up to 1,000 samples.
     """
-    inputs, options = read_inputs(model, parameters), Options()
-    key, ends = read_search(model, name, bounds)
+    inputs, options = read_inputs(model, parameters), Options(at=at, period=period)
+    key, ends = read_search(model, name, bounds, options)
     return draw_threshold(inputs, key, ends, find_thresholds(inputs, key, ends, options).nearest, options)
 
 

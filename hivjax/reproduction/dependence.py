@@ -26,6 +26,7 @@ JUST_POSITIVE = 1e-100
 _KEEPS_ZERO = frozenset({"add", "sub", "neg", "abs", "select", "expm1", "log1p", "sin", "tanh"})
 _KINKED = frozenset({"select", "abs", "copysign"})
 _CURVED = 2
+_TIME = "/time"
 
 
 class Dependence(NamedTuple):
@@ -38,6 +39,7 @@ class Dependence(NamedTuple):
     kinked: bool  # whether a clamp or a switch looks at an infected state
     smooth: bool  # whether none looks at any state
     unread: np.ndarray  # the uninfected states on which nothing depends, such as running totals
+    seasonal: bool  # whether the uninfected states' rates depend on time
 
 
 class _Local(NamedTuple):
@@ -48,6 +50,7 @@ class _Local(NamedTuple):
     reads: int = 0  # the uninfected states on which its value depends
     degree: int = 0  # in the uninfected states
     sees_infection: bool = False
+    timed: bool = False  # whether its value depends on time
 
 
 def blank_arguments(model: Model) -> tuple[Changes, Changes]:
@@ -60,23 +63,26 @@ def blank_arguments(model: Model) -> tuple[Changes, Changes]:
 def dependence(model: Model) -> Dependence:
     (infected, uninfected), graph = compartments(model), Graph()
     y, p = blank_arguments(model)
-    leaves = input_nodes(graph, {**y, **p}, frozenset())
+    leaves = input_nodes(graph, {**y, **p, _TIME: 0.0}, frozenset())
 
     def equations(values: States) -> tuple[list[jax.Array], ...]:
         state, parameters = {name: values[name] for name in y}, Values({name: values[name] for name in p})
-        rates, new = (flows(model, function, parameters)(state) for function in (model.rates, model.new_infections))
+        rates, new = (flows(model, it, parameters, values[_TIME])(state) for it in (model.rates, model.new_infections))
         return infected.scalars(new), infected.scalars(rates), uninfected.scalars(rates)
 
     try:
         new, infected_rates, uninfected_rates = map(flatten, unroll(graph, equations, leaves))
     except Unsupported:
         full, others = np.ones((infected.size,) * 2, bool), np.ones((uninfected.size,) * 2, bool)
-        new, unread = full & _receiving(model)[:, None], np.zeros(uninfected.size, bool)
-        return Dependence(new, full, others, linear=False, kinked=True, smooth=False, unread=unread)
+        new, unread = full & infected.mask(receiving_states(model))[:, None], np.zeros(uninfected.size, bool)
+        return Dependence(
+            new, full, others, linear=False, kinked=True, smooth=False, unread=unread, seasonal=others.size > 0
+        )
 
     own = uninfected.scalars(leaves)
     local = {leaf: _Local(True, 1 << i, 0, 0, True) for i, leaf in enumerate(infected.scalars(leaves))}
     local |= {leaf: _Local(False, 0, 1 << i, 1) for i, leaf in enumerate(own)}
+    local[leaves[_TIME].item()] = _Local(timed=True)
     nodes = walk([*new, *infected_rates, *uninfected_rates])
     for node in nodes:
         if node not in local:
@@ -90,6 +96,7 @@ def dependence(model: Model) -> Dependence:
         any(kink.sees_infection for kink in kinks),
         not any(kink.sees_infection or kink.reads for kink in kinks),
         np.array([leaf not in used for leaf in own], bool),
+        any(local[node].timed for node in uninfected_rates),
     )
 
 
@@ -111,7 +118,9 @@ def _combine(node: Node, args: Sequence[_Local]) -> _Local:
     elif node.op in ("add", "sub", "neg") or (node.op == "select" and not first.reads):
         degree = max(value.degree for value in values)
     sees_infection = any(arg.sees_infection for arg in args)
-    return _Local(zero, moves, 0 if zero else reads, 0 if zero else degree, sees_infection)
+    if zero:
+        return _Local(True, moves, sees_infection=sees_infection)
+    return _Local(False, moves, reads, degree, sees_infection, any(arg.timed for arg in args))
 
 
 def _pattern(rows: Sequence[int]) -> np.ndarray:
@@ -119,8 +128,8 @@ def _pattern(rows: Sequence[int]) -> np.ndarray:
     return np.array([[row >> j & 1 for j in range(size)] for row in rows], bool).reshape(size, size)
 
 
-def _receiving(model: Model) -> np.ndarray:
-    """The infected elements of the states that `new_infections` returns."""
+@per_model
+def receiving_states(model: Model) -> tuple[str, ...]:
+    """The states that `new_infections` returns."""
     new = model.new_infections or (lambda t, y, p: {})
-    names = jax.eval_shape(lambda y, p: dict(new(0.0, states(y), Values(p))), *blank_arguments(model))
-    return compartments(model)[0].mask(names)
+    return tuple(jax.eval_shape(lambda y, p: dict(new(0.0, states(y), Values(p))), *blank_arguments(model)))

@@ -3,16 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from hivjax.errors import InputError
 from hivjax.model.inputs import initial_state
 from hivjax.model.model import Model, at_parameters
-from hivjax.model.per_model import per_model
 from hivjax.model.types import States
 from hivjax.model.values import Values
 from hivjax.reproduction.compartments import compartments, flows, jacobian, vector
-from hivjax.reproduction.dependence import blank_arguments, dependence
+from hivjax.reproduction.dependence import dependence
 from hivjax.reproduction.infection_sources import origins
 from hivjax.reproduction.matrices import suits_sparse
 from hivjax.reproduction.steady_state import linear_limit, nonlinear_limit
@@ -25,19 +23,6 @@ def require_infected(model: Model) -> None:
         raise InputError(
             f"{model.name} names no infected states; give Model infected=[...], the states that carry infection, "
             "and new_infections=, a function of (t, y, p) that returns the rate of new infections into each"
-        )
-
-
-def require_autonomous(model: Model) -> None:
-    if _reads_time(model):
-        raise InputError(
-            f"the rates of {model.name} depend on time, and R0 and equilibria need constant rates; "
-            + (
-                "use the model without its schedule, and give the values that you want as parameters"
-                if model.schedules
-                else "fix the time with model.replace(rates=lambda t, y, p: model.rates(0.0, y, p), jumps=None), "
-                "and new_infections likewise"
-            )
         )
 
 
@@ -71,7 +56,7 @@ def settles_in_scalars(model: Model) -> bool:
 
 def _settled(model: Model, p: Values, sparse: bool) -> tuple[States, jax.Array]:
     (infected, uninfected), structure = compartments(model), dependence(model)
-    rates, start, empty = flows(model, model.rates, p), _cured(model, p), infected.filled(0.0)
+    rates, start, empty = flows(model, model.rates, p), without_infected(model, p), infected.filled(0.0)
     # Linear rates are the same everywhere, so take them where no population is empty.
     point = uninfected.split(jnp.asarray(1 + np.arange(uninfected.size) / 8)) | empty
     name = next(iter(empty))
@@ -92,7 +77,7 @@ def _settled(model: Model, p: Values, sparse: bool) -> tuple[States, jax.Array]:
     return y, rest.settled & ~rest.growing
 
 
-def _cured(model: Model, p: Values) -> States:
+def without_infected(model: Model, p: Values) -> States:
     """The initial uninfected states, with the infected shared among their origins in proportion to size."""
     (infected, uninfected), start, links = compartments(model), initial_state(model, p), origins(model).astype(float)
     if not links.any():
@@ -102,12 +87,3 @@ def _cured(model: Model, p: Values) -> States:
     by_size = jnp.where(totals > 0, ill / jnp.where(totals > 0, totals, 1.0), 0.0)
     equally = jnp.where(totals > 0, 0.0, ill / np.maximum(links.sum(axis=0), 1))
     return uninfected.split(healthy * (1 + links @ by_size) + links @ equally)
-
-
-@per_model
-def _reads_time(model: Model) -> bool:
-    def equations(t: jax.Array, y: States, p: States) -> list[States]:
-        return [flows(model, function, Values(p), t)(y) for function in (model.rates, model.new_infections)]
-
-    traced = jax.make_jaxpr(equations)(0.0, *blank_arguments(model)).jaxpr
-    return bool(dce_jaxpr(traced, [True] * len(traced.outvars))[1][0])

@@ -52,12 +52,18 @@ def origins(model: Model) -> np.ndarray:
         y, found = compiled(np.hstack([sizes, np.full((count, infected.size), infection)]), parameters)
         return np.asarray(y), np.asarray(found)
 
+    def gains(absent: np.ndarray) -> np.ndarray:
+        """By [uninfected, infected]: whether the second gains when the first is the only one of `absent` to return."""
+        return _sign_of_sum(at(~absent | alone, 1)[1], -at(~absent, 1)[1])[:, count:] > 0
+
     # Infection drains a state if it loses, and an infected state gains, by a flow that needs both to be present.
     alone, everyone = np.eye(count, dtype=bool), np.array(True)
     joint = _sign_of_sum(at(everyone, 1)[1], -at(~alone, 1)[1], -at(everyone, 0)[1], at(~alone, 0)[1])
-    drained = (joint.diagonal() < 0) & (joint[:, count:] > 0).any(axis=1)
-    emptied, without = at(~drained, 1)
-    links = drained[:, None] & (_sign_of_sum(at(~drained | alone, 1)[1], -without)[:, count:] > 0)
+    losing = joint.diagonal() < 0
+    drained = losing & (joint[:, count:] > 0).any(axis=1)
+    # A partly protected group adds infections only once the others are gone: among them it dilutes the infected.
+    drained |= losing & gains(losing).any(axis=1)
+    emptied, links = at(~drained, 1)[0], drained[:, None] & gains(drained)
     if links.any() and not links.any(axis=0).all():
         jacobian = jax.jit(jax.jacfwd(rates), compiler_options=IN_HASTE)
         moves = _transfers(lambda p: np.asarray(jacobian(emptied[0], p))[count:, count:], parameters, probes)

@@ -5,7 +5,6 @@ the infected states, V that of every other change in them with its sign reversed
 R0 is the spectral radius of F V⁻¹, and only the states that receive new infections add to it.
 """
 
-import enum
 from typing import NamedTuple
 
 import jax
@@ -20,27 +19,13 @@ from hivjax.model.values import Values
 from hivjax.reproduction.compartments import compartments, flows, jacobian, vector
 from hivjax.reproduction.dependence import JUST_POSITIVE, dependence
 from hivjax.reproduction.disease_free import disease_free_state, settles_in_scalars
+from hivjax.reproduction.faults import Fault
 from hivjax.reproduction.matrices import anywhere, constant, each, factorise, suits_sparse
 from hivjax.reproduction.perron import MAX_UNROLLED, irreducible_blocks, spectral_radius
 from hivjax.reproduction.steady_state import NEGLIGIBLE_RATE
 
 _ROUND_OFF = 1e-9
 _MAX_SHORT_STATES = 12
-
-
-class Fault(enum.IntEnum):
-    """Why a run has no R0. Of several, the first is reported."""
-
-    NONE = 0
-    UNSETTLED = 1
-    NEW_INFECTIONS_REMAIN = 2
-    INFECTED_ARRIVE = 3
-    NOT_FINITE = 4
-    MISMATCH = 5
-    SINGULAR = 6
-    GROWING = 7
-    NEGATIVE = 8
-    UNLISTED = 9
 
 
 class GenerationPlan(NamedTuple):
@@ -82,12 +67,15 @@ def r0_and_fault(model: Model, p: Values, scalars: bool) -> tuple[jax.Array, jax
     return cached(model, ("R0 and fault", scalars), lambda: jax.jit(compute))(dict(vars(p)))
 
 
-def linearise(model: Model, p: Values, scalars: bool = False) -> NextGeneration:
-    """`scalars` asks for scalar code, which runs faster and compiles more slowly. The model's plan must unroll."""
+def linearise(model: Model, p: Values, scalars: bool = False, state: States | None = None) -> NextGeneration:
+    """At the disease-free state, or at `state`.
+
+    `scalars` asks for scalar code, which runs faster and compiles more slowly. The model's plan must unroll.
+    """
     (infected, uninfected), structure = compartments(model), dependence(model)
     receiving, blocks = generation_plan(model)[:2]
     rates, new = flows(model, model.rates, p), flows(model, model.new_infections, p)
-    y, found = disease_free_state(model, p, scalars)
+    y, found = disease_free_state(model, p, scalars) if state is None else (state, jnp.asarray(True))
     near = y | infected.filled(JUST_POSITIVE) if structure.kinked else y
     transmission = jacobian(infected, new, near, structure.new, scalars)
     growth = jacobian(infected, rates, near, structure.infected, scalars)
@@ -97,7 +85,10 @@ def linearise(model: Model, p: Values, scalars: bool = False) -> NextGeneration:
     solve, singular, growing = factorise(transition, each(lambda size: NEGLIGIBLE_RATE * stop_gradient(size), sizes))
     time_spent = solve(constant(np.eye(infected.size)[:, receiving], scalars))
     generation = transmission[np.array(receiving)] @ time_spent
-    radius = spectral_radius(generation, blocks)
+    # Where nothing transmits R0 is 0, even if nobody is ever removed. Its slope is then unknown, as that of √0 is.
+    never_removed, transmitted = anywhere(lambda flag: flag, singular), each(jnp.abs, transmission).sum() + 0.0
+    radius = spectral_radius(generation, blocks) * jnp.where(never_removed, 0.0, 1.0)
+    radius += jnp.where(never_removed, jnp.sqrt(jnp.where(never_removed, transmitted, 1.0)), 0.0)
 
     people = sum(jnp.abs(y[name]).sum() for name in uninfected.shapes)
     no_flow = 1e-2 * NEGLIGIBLE_RATE * stop_gradient(sizes.sum() + 0.0) * people
@@ -111,7 +102,7 @@ def linearise(model: Model, p: Values, scalars: bool = False) -> NextGeneration:
         Fault.INFECTED_ARRIVE: anywhere(lambda flow: jnp.abs(flow) > no_flow, changing),
         Fault.NOT_FINITE: ~jnp.isfinite(transition.sum() + changing.sum() + radius),
         Fault.MISMATCH: anywhere(_claims_too_much, transmission, transition, 1 - np.eye(infected.size)),
-        Fault.SINGULAR: anywhere(lambda flag: flag, singular),
+        Fault.SINGULAR: never_removed & (transmitted > 0),
         Fault.GROWING: growing,
         Fault.NEGATIVE: anywhere(lambda cases: cases < least, generation),
         Fault.UNLISTED: anywhere(lambda flow: jnp.abs(flow) > 1e3 * no_flow, unexplained),

@@ -1,5 +1,6 @@
 """`hj.next_generation`: the matrix behind R0, labelled, with each group's own reproduction number."""
 
+import dataclasses
 from typing import Unpack
 
 import numpy as np
@@ -13,10 +14,12 @@ from hivjax.model.model import Model
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import GivenParameters, States
 from hivjax.reproduction import reproduction_number
+from hivjax.reproduction.batches import run_batch
 from hivjax.reproduction.compartments import compartments
 from hivjax.reproduction.linearisation import generation_plan, linearise
 from hivjax.reproduction.matrices import dense
 from hivjax.reproduction.perron import irreducible_blocks
+from hivjax.reproduction.time_dependence import autonomous
 
 _ROUND_OFF = 1e-14
 
@@ -34,7 +37,9 @@ def next_generation(model: Model, parameters: GivenParameters = None, **solver: 
     options, inputs = read_options(solver), read_inputs(model, parameters)
     if is_traced(inputs.changes):
         raise InputError("JAX cannot trace hj.next_generation; use hj.r0 under jit, vmap and grad")
-    reproduction_number.require_structure(model)
+    reproduction_number.require_structure(model, options)
+    model = autonomous(model, options)
+    inputs = dataclasses.replace(inputs, model=model)
     infected, everyone, size = compartments(model)[0], StateVector.of(model), inputs.size or 1
     require_memory(48.0 * size * infected.size**2, f"the matrices of {size:,} samples", "use fewer samples, or hj.r0")
     scalars = generation_plan(model).short
@@ -45,11 +50,10 @@ def next_generation(model: Model, parameters: GivenParameters = None, **solver: 
         arrays = {name: dense(matrix) for name, matrix in matrices.items()}
         return arrays | dict(R0=found.r0, fault=found.fault, disease_free=everyone.join(found.disease_free))
 
-    runs = reproduction_number.run_batch(inputs, "next generation", compute, options, scalars)
-    reproduction_number.report_faults(inputs, runs.values.pop("fault"))
+    runs = run_batch(inputs, "next generation", compute, options, scalars)
+    reproduction_number.report_faults(inputs, runs.values, options)
+    del runs.values["fault"]
     values, sound = runs.values, runs.status == 0
-    if not values["R0"].any():
-        reproduction_number.check(model)
     matrices = values["matrix"][sound]
     links = (matrices > _ROUND_OFF * values["R0"][sound, None, None]).any(axis=0)
     groups = irreducible_blocks(links, range(len(links)))

@@ -1,87 +1,57 @@
 """`hj.r0`, and R0 with its derivatives for the batches of every analysis."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
-from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.engine.binding import default_inputs, engine_inputs
-from hivjax.engine.evaluate import BatchFunction
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError, warn
 from hivjax.model.elements import value_of
 from hivjax.model.inputs import Inputs, bind, constraint_margins, is_traced, map_samples, read_inputs, shape_of
 from hivjax.model.model import Model, cached
-from hivjax.model.state_vector import StateVector, Vectors
-from hivjax.model.types import Changes, GivenParameters, States
+from hivjax.model.per_model import per_model
+from hivjax.model.state_vector import StateVector
+from hivjax.model.types import Batch, Changes, GivenParameters, States
 from hivjax.model.values import OFFSET, split_element
-from hivjax.reproduction.disease_free import require_autonomous, require_infected
+from hivjax.reproduction.batches import run_batch
+from hivjax.reproduction.consistency import disagreeing_state, rests_at_disease_free, transmits
+from hivjax.reproduction.dependence import dependence
+from hivjax.reproduction.disease_free import require_infected
+from hivjax.reproduction.faults import Fault, explain, status_of
 from hivjax.reproduction.infection_sources import nearby_parameters
-from hivjax.reproduction.linearisation import Fault, generation_plan, r0_and_fault
+from hivjax.reproduction.linearisation import generation_plan, r0_and_fault
+from hivjax.reproduction.periodic import periodic_r0
+from hivjax.reproduction.time_dependence import autonomous, averaged, periodic
 
 MAX_STATES = 1000
 
-_EXPLANATIONS = {
-    Fault.UNSETTLED: (
-        "its uninfected states do not settle at a state that the rates and totals fix (they may grow or cycle); "
-        "supply the state at which to judge an outbreak, as in Model(..., disease_free=dict(S=1000.0))"
-    ),
-    Fault.NEW_INFECTIONS_REMAIN: (
-        "its new infections do not vanish at the disease-free state; "
-        "set any imported infections to zero, and check that `infected` lists every state that transmits"
-    ),
-    Fault.INFECTED_ARRIVE: (
-        "the rates of its infected states do not vanish at the disease-free state; "
-        "set any inflow of infected people to zero, and check that `infected` lists only states that carry infection"
-    ),
-    Fault.NOT_FINITE: (
-        "its rates or their slopes are not finite at the disease-free state; "
-        "look for a division by zero, and supply disease_free= if the population dies out without infection"
-    ),
-    Fault.MISMATCH: "new_infections returns more than its rates add to that state; use the same term in both",
-    Fault.SINGULAR: (
-        "its transition matrix is singular: some infected are never removed, so R0 is infinite or 0/0; "
-        "if a parameter of exactly zero closes the way out, give it a tiny value such as 1e-12 to get the limit; "
-        "otherwise give every infected state a way out, and leave states that only keep count out of `infected`"
-    ),
-    Fault.GROWING: (
-        "its infected states grow even without new infections; "
-        "make new_infections return every route of infection, and check for negative rates"
-    ),
-    Fault.NEGATIVE: (
-        "its next-generation matrix has a negative entry; "
-        "check the sign of new_infections, and that no parameter or disease-free state is negative"
-    ),
-    Fault.UNLISTED: (
-        "infection arises from a state that is not in `infected`, so R0 would leave that route out; "
-        "list every state that transmits or that leads back to one, such as treated people, needles or virus"
-    ),
-}
 
-
-def r0(model: Model, parameters: GivenParameters = None) -> jax.Array:
+def r0(
+    model: Model, parameters: GivenParameters = None, *, at: float | None = None, period: float | None = None
+) -> jax.Array:
     """The basic reproduction number, from the next-generation matrix: a JAX scalar, or one per sample.
 
-    It works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. Where R0 is not defined, a single call raises
-    InputError with the reason, a batch holds NaN and warns once, and a traced call gives NaN.
+    Args:
+        at: for a model that changes over time, the time at which its rates are frozen.
+        period: for a seasonal model, the time after which its rates repeat. With `at`, schedules are held at that time.
+
+    It works under `jit`, `vmap`, `grad`, `jacfwd` and, without `period`, `hessian`. Where R0 is not defined, a single
+    call raises InputError with the reason, a batch holds NaN and warns once, and a traced call gives NaN.
     """
-    inputs = read_inputs(model, parameters)
+    inputs, options = read_inputs(model, parameters), Options(at=at, period=period)
     if is_traced(inputs.changes):
-        check(model)
-        return map_samples(lambda changes: traced(model, changes)[0], inputs)
-    require_structure(model)
-    found = values(inputs, Options()).values
-    report_faults(inputs, found["fault"])
-    if not found["R0"].any():
-        check(model)
+        check(model, options)
+        return map_samples(lambda changes: traced(model, changes, options)[0], inputs)
+    require_structure(model, options)
+    found = values(inputs, options).values
+    report_faults(inputs, found, options)
     return jax.device_put(found["R0"] if inputs.size else found["R0"][0])
 
 
-def require_structure(model: Model) -> None:
+def require_structure(model: Model, options: Options) -> None:
     """The faults that no value of a parameter can mend."""
     require_infected(model)
     if model.new_infections is None:
@@ -91,47 +61,53 @@ def require_structure(model: Model) -> None:
         )
     if (size := StateVector.of(model).size) > MAX_STATES:
         raise InputError(f"R0 is limited to {MAX_STATES:,} states, and {model.name} has {size:,}; merge some groups")
-    require_autonomous(model)
+    if options.period is None:
+        autonomous(model, options)
+    else:
+        periodic_r0.require_small(periodic(model, options))
 
 
-def check(model: Model) -> None:
-    """Also refuses a model that has no R0 at its defaults nor anywhere near them."""
-    require_structure(model)
-    near = cached(model, "R0 nearby", lambda: values(Inputs(model, {}, nearby_parameters(model)), Options()).values)
+def check(model: Model, options: Options) -> None:
+    """Also refuses a model that has no R0 at its defaults nor anywhere near them, and warns of one that is in doubt."""
+    require_structure(model, options)
+    steady, when = _with_constant_rates(model, options), Options(at=options.at, period=options.period)
+    near = cached(steady, "R0 nearby", lambda: values(Inputs(model, {}, nearby_parameters(model)), when).values)
     if near["fault"].all():
         raise InputError(f"{model.name} has no R0: {explain(model, near['fault'][0])}")
-    if model.disease_free is None and not (near["R0"] > 0).any():
+    if model.disease_free is None and not (near["R0"] > 0).any() and transmits(steady):
         raise InputError(
-            f"{model.name} has an R0 of 0 whatever its parameters: new_infections is zero, or nobody is left to infect "
-            "once the uninfected states settle, as in a cohort with deaths and no births; supply the state at which to "
-            "judge an outbreak, as in Model(..., disease_free=dict(S=1000.0))"
+            f"{model.name} has an R0 of 0 whatever its parameters: nobody is left to infect once the uninfected states "
+            "settle, as in a cohort with deaths and no births; supply the state at which to judge an outbreak, "
+            "as in Model(..., disease_free=dict(S=1000.0))"
         )
+    _warn_of_doubts(model, options)
 
 
-def explain(model: Model, fault: float) -> str:
-    if fault == Fault.UNSETTLED and model.disease_free is not None:
-        return "its disease_free gives an infected state a value other than zero; set that to zero"
-    return _EXPLANATIONS[Fault(int(fault))]
-
-
-def report_faults(inputs: Inputs, faults: np.ndarray) -> None:
-    """Raise for a single run without R0, and warn of those in a batch."""
-    if not (failed := np.flatnonzero(faults)).size:
-        return
-    model, reason = inputs.model, explain(inputs.model, faults[failed[0]])
-    if inputs.size is None:
-        raise InputError(f"{model.name} has no R0{' at these parameters' if inputs.fixed else ''}: {reason}")
-    if failed.size == faults.size:
-        check(model)
-    place = ", ".join(f"{key} = {value[failed[0]]:.4g}" for key, value in inputs.varied.items() if value.ndim == 1)
-    warn(
-        f"{failed.size:,} of {faults.size:,} samples have no R0 and hold NaN. "
-        f"In the first, sample {failed[0]}{f' ({place[:200]})' if place else ''}, {reason}"
-    )
+def report_faults(inputs: Inputs, found: Batch, options: Options) -> None:
+    """Raise for a single run without R0, and warn of those in a batch. `found` has each sample's "R0" and "fault"."""
+    model, faults = inputs.model, found["fault"]
+    if (failed := np.flatnonzero(faults)).size and inputs.size is None:
+        raise InputError(
+            f"{model.name} has no R0{' at these parameters' if inputs.fixed else ''}: {explain(model, faults[0])}"
+        )
+    if failed.size == faults.size or not found["R0"].any():
+        check(model, options)
+    else:
+        _warn_of_doubts(model, options)
+    if failed.size:
+        first = failed[0]
+        place = ", ".join(f"{key} = {value[first]:.4g}" for key, value in inputs.varied.items() if value.ndim == 1)
+        warn(
+            f"{failed.size:,} of {faults.size:,} samples have no R0 and hold NaN. "
+            f"In the first, sample {first}{f' ({place[:200]})' if place else ''}, {explain(model, faults[first])}"
+        )
 
 
 def values(inputs: Inputs, options: Options) -> Runs:
     """By sample: "R0", its "fault", and the least "margin" of the model's constraints."""
+    if options.period is not None:
+        return periodic_r0.evaluate(inputs, (), options)
+    inputs = dataclasses.replace(inputs, model=autonomous(inputs.model, options))
     model, scalars = inputs.model, generation_plan(inputs.model).unrolls
 
     def compute(changes: States) -> States:
@@ -144,6 +120,12 @@ def values(inputs: Inputs, options: Options) -> Runs:
 
 def gradients(inputs: Inputs, keys: tuple[str, ...], options: Options) -> tuple[Runs, np.ndarray]:
     """R0, and its derivatives as [sample, key], from one reverse pass."""
+    if options.period is not None:
+        runs = periodic_r0.evaluate(inputs, keys, options)
+        runs.status[(runs.status == 0) & ~np.isfinite(runs.values["slopes"]).all(axis=1)] = Status.NOT_FINITE
+        runs.values["R0"][runs.status != 0] = np.nan
+        return runs, runs.values.pop("slopes")
+    inputs = dataclasses.replace(inputs, model=autonomous(inputs.model, options))
     model, scalars = inputs.model, generation_plan(inputs.model).short
     names = dict.fromkeys(split_element(key)[0] for key in keys)
 
@@ -162,37 +144,50 @@ def gradients(inputs: Inputs, keys: tuple[str, ...], options: Options) -> tuple[
     return runs, runs.values.pop("slopes")
 
 
-def run_batch(
-    inputs: Inputs, label: Hashable, compute: Callable[[States], States], options: Options, unrolls: bool
-) -> Runs:
-    """`compute(changes)`, which gives a "fault" among its values, on every sample. It is compiled once per `label`."""
-    model, (arrays, shared) = inputs.model, engine_inputs(inputs)
-    # A single run of a large model must not pay for a whole chunk.
-    chunk_size = 1 if inputs.size is None else max(1, min(256, 2**15 // StateVector.of(model).size ** 2))
-    function = cached(
-        model,
-        (label, frozenset(arrays), shared, None if unrolls else chunk_size),
-        lambda: BatchFunction(compute, default_inputs(model, arrays), shared, 256 if unrolls else chunk_size),
-    )
-    runs = function(arrays, options if unrolls else dataclasses.replace(options, backend="diffrax"))
-    if options.wants_simd and not unrolls:
-        runs.fallback = (
-            "R0 ran as array code: the model is too large for scalar code, or its uninfected rates are non-linear"
-        )
-    runs.status = _status(np, runs.values["fault"])
-    return runs
-
-
-def traced(model: Model, changes: Changes) -> tuple[jax.Array, jax.Array]:
+def traced(model: Model, changes: Changes, options: Options) -> tuple[jax.Array, jax.Array]:
     """R0 and the status of one run, in pure JAX. It is traced once, however often a caller differentiates it."""
+    if options.period is not None:
+        value, fault = periodic_r0.traced(model, changes, options)
+        return value, status_of(jnp, fault)
+    model = autonomous(model, options)
 
     def compute(changes: States) -> tuple[jax.Array, jax.Array]:
         value, fault = r0_and_fault(model, bind(model, changes), generation_plan(model).fuses)
-        return value, _status(jnp, fault)
+        return value, status_of(jnp, fault)
 
     return cached(model, "traced R0", lambda: jax.jit(compute))(dict(changes))
 
 
-def _status(xp: ModuleType, fault: Vectors) -> Vectors:
-    failure = xp.where(fault <= int(Fault.INFECTED_ARRIVE), int(Status.NO_EQUILIBRIUM), int(Status.NOT_FINITE))
-    return xp.where(fault == 0, int(Status.SUCCESS), failure).astype(np.int8)
+def _with_constant_rates(model: Model, options: Options) -> Model:
+    return autonomous(model, options) if options.period is None else averaged(model, options)
+
+
+def _warn_of_doubts(model: Model, options: Options) -> None:
+    """Of declarations that disagree with the rates."""
+    steady = _with_constant_rates(model, options)
+    if state := disagreeing_state(steady):
+        warn(
+            f"new_infections of {model.name} disagrees with the infections that its rates add to {state!r}, so R0 is "
+            "wrong, although it crosses 1 in the right place. Compute the term once, and use it in both."
+        )
+    # A seasonal disease-free state only starts from the one that is given.
+    is_used = options.period is None or not dependence(periodic(model, options)).seasonal
+    if is_used and (stale := _stale_disease_free(steady)):
+        warn(
+            f"The disease_free of {model.name} is not where its uninfected states settle. {stale} Leave disease_free "
+            "out, or make it a function of the parameters, unless you mean to judge an outbreak at that state."
+        )
+
+
+@per_model
+def _stale_disease_free(model: Model) -> str:
+    """How R0 differs between a given state and the one that the rates lead to. Empty if it does not."""
+    if model.disease_free is None or rests_at_disease_free(model):
+        return ""
+    near = nearby_parameters(model)
+    given, settled = (
+        values(Inputs(it, {}, near), Options()).values["R0"] for it in (model, model.replace(disease_free=None))
+    )
+    for row in np.flatnonzero((settled > 0) & (np.abs(given - settled) > 1e-3 * given)):
+        return f"{'Near' if row else 'At'} the defaults R0 is {given[row]:.4g} with it, {settled[row]:.4g} without."
+    return ""

@@ -64,14 +64,14 @@ def threshold(
     options, inputs = read_options(solver), read_inputs(model, parameters)
     if is_traced(inputs.changes):
         raise InputError("JAX cannot trace hj.threshold; give it the whole batch in parameters=, outside jit and vmap")
-    key, (low, high) = read_search(model, name, bounds)
+    key, (low, high) = read_search(model, name, bounds, options)
     found = find_thresholds(inputs, key, (low, high), options)
     missing, size = np.isnan(found.nearest), len(found.nearest)
     span = "" if (low, high) == (-math.inf, math.inf) else f" from {low:g} to {high:g}"
     none = f"no allowed value of {key!r}{span} gives R0 = 1"
     if inputs.size is None and missing[0]:
         if np.isnan(found.least[0]):
-            reproduction_number.report_faults(inputs, reproduction_number.values(inputs, options).values["fault"])
+            reproduction_number.report_faults(inputs, reproduction_number.values(inputs, options).values, options)
         raise InputError(f"{none}: {describe_miss(found.least[0], found.most[0])}; change another parameter as well")
     if missing.any():
         warn(f"in {missing.sum():,} of {size:,} samples {none}, so they hold NaN: {count_misses(found)}")
@@ -117,7 +117,7 @@ def count_misses(found: Thresholds) -> str:
     return "R0 " + ", ".join(f"{reason} in {count:,}" for reason, count in counts.items() if count)
 
 
-def read_search(model: Model, name: str, bounds: ArrayLike | None) -> tuple[str, tuple[float, float]]:
+def read_search(model: Model, name: str, bounds: ArrayLike | None, options: Options) -> tuple[str, tuple[float, float]]:
     """The canonical key of the one number to search over, and the ends of the search."""
     key = scalar_key(model, name)
     limits = low, high = range_of(model, key)
@@ -126,7 +126,7 @@ def read_search(model: Model, name: str, bounds: ArrayLike | None) -> tuple[str,
         for end in ends[np.isfinite(ends)]:
             check_range(key, end, limits)
         low, high = max(low, float(ends[0])), min(high, float(ends[1]))
-    reproduction_number.check(model)
+    reproduction_number.check(model, options)
     return key, (low, high)
 
 
@@ -186,10 +186,10 @@ def r0_grid(
     require_model(model)
     space = design_domain(space, model, parameters).space
     design = full_grid(space, levels, model=model, parameters=parameters)
-    reproduction_number.check(model)
+    reproduction_number.check(model, options)
     inputs = read_inputs(model, override(parameters, design, model), constrained=False)
     runs = reproduction_number.values(inputs, options)
-    reproduction_number.report_faults(inputs, runs.values["fault"])
+    reproduction_number.report_faults(inputs, runs.values, options)
     # The design leaves out what breaks a constraint, which may be every point of a level.
     given = grid_axes(design_domain(space, model, parameters), levels, "hj.r0_grid")
     axes = [np.unique(given[key]) for key in space.names]

@@ -50,7 +50,12 @@ class Request:
             varied = domain and domain.space.get(START_TIME)
             request.check_start(varied.support()[1] if varied else inputs.start)
         if request.timeless:
-            timeless_outputs.check(model, request.timeless)
+            timeless_outputs.check(model, request.timeless, options)
+        elif options != options.for_runs:
+            raise InputError(
+                "at= and period= apply to the outputs 'R0' and 'endemic.<name>', and this call has neither; "
+                "add one to outputs=. The times of a run go in times="
+            )
         return request
 
     @property

@@ -68,7 +68,9 @@ def solve(
 
     values, status = _integrated(runner, adjoint) if runner.timed else ({}, jnp.int8(0))
     if runner.timeless:
-        more, other = map_samples(lambda changes: timeless_outputs.traced(model, changes, runner.timeless), inputs)
+        more, other = map_samples(
+            lambda changes: timeless_outputs.traced(model, changes, runner.timeless, options), inputs
+        )
         values, status = values | more, jnp.where(status != 0, status, other).astype(jnp.int8)
     return {name: values[name] for name in runner.outputs} | {"status": status}
 

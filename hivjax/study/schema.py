@@ -64,6 +64,8 @@ class SolverKeys(Analysis):
     threads: Count | None = None
     backend: str | None = None
     dtype: str | None = None
+    at: float | None = None
+    period: float | None = None
 
 
 class Outputs(SolverKeys):

@@ -96,17 +96,18 @@ class Study:
         times = self.require_times() if table.times is None and over_time(self.model, names) else table.times
         return Runner.read(self.model, times, self.parameters_for(table), names, solver_options(table))
 
-    def headline_outputs(self) -> list[str]:
+    def headline_outputs(self, table: Keys) -> list[str]:
         """What a table without `outputs` reports on: the model's outputs, or else its states, and R0 if it has one."""
         model = self.model
         timed = list(model.outputs or model.states)
-        has_r0 = cached(model, "has R0", lambda: _has_r0(model))
+        options = solver_options(table)
+        has_r0 = options != options.for_runs or cached(model, "has R0", lambda: _has_r0(model))
         return (timed if self.times is not None or not has_r0 else []) + ["R0"] * has_r0
 
 
 def _has_r0(model: Model) -> bool:
     try:
-        timeless_outputs.check(model, ("R0",))
+        timeless_outputs.check(model, ("R0",), Options())
     except InputError:  # a table that asks for R0 by name is told why
         return False
     return True

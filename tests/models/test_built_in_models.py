@@ -235,7 +235,7 @@ def test_an_option_displays_its_text_as_text():
 
 def test_r0_beside_a_rate_of_zero_that_leaves_it_undefined():
     with pytest.raises(hj.InputError, match=r"singular.*tiny value"):
-        hj.r0(get("kaplan"), dict(sharing_rate=0))
+        hj.r0(get("kaplan"), dict(gallery_ratio=0))
     assert hj.r0(get("kaplan"), dict(gallery_ratio=1e-12)) == printed(8.0977391)
 
 

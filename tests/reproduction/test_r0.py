@@ -184,7 +184,7 @@ GIVEN = dict(disease_free=dict(S=1.0))
     [
         (lambda: SIR.replace(infected=None), "names no infected states.*infected="),
         (lambda: SIR.replace(new_infections=None), "give Model new_infections="),
-        (lambda: SIR.replace(rates=lambda t, y, p: sir_rates(y, p, jnp.sin(t))), "depend on time.*fix the time"),
+        (lambda: SIR.replace(rates=lambda t, y, p: sir_rates(y, p, jnp.sin(t))), "depend on time.*at=.*period="),
         (lambda: sis(change=lambda y, p: dict(S=0.01 * y.S)), "do not settle.*disease_free="),
         (lambda: sis(lambda y, p: p.beta * y.S * (y.I + 1e-6), **GIVEN), "new infections do not vanish"),
         (lambda: sis(change=lambda y, p: dict(I=1e-3), **GIVEN), "infected states do not vanish"),

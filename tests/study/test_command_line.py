@@ -55,7 +55,8 @@ def test_failed_runs_are_counted_located_and_left_out(write):
 
 def test_a_model_whose_rates_depend_on_time_is_swept_without_r0(write, tmp_path):
     (tmp_path / "model.py").write_text((tmp_path / "model.py").read_text().replace("p.gamma", "p.gamma * t"))
-    assert read_study(write(SWEEP.replace('outputs = ["I", "R0"]', ""))).headline_outputs() == ["I"]
+    study = read_study(write(SWEEP.replace('outputs = ["I", "R0"]', "")))
+    assert study.headline_outputs(study.tables["sweep"][1]) == ["I"]
 
 
 def test_a_study_in_which_every_run_fails_says_so(write):

@@ -9,7 +9,6 @@ from hivjax.calibration.objective import Objective
 from hivjax.dynamics import timeless_outputs
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.elements import locate, name_of
-from hivjax.reproduction.disease_free import require_autonomous
 from hivjax.runs.runner import Runner
 
 _NEAR_THRESHOLD = (0.8, 1.0, 1.25, 1.5, 2.0)  # values of R0 that every profile of it visits
@@ -96,14 +95,7 @@ def read_name(objective: Objective, name: object) -> str:
     whole, element = locate(unknowns.model, name)
     derived = timeless_outputs.names(unknowns.model)
     if whole in derived:
-        try:
-            require_autonomous(unknowns.model)
-        except InputError:
-            raise InputError(
-                f"{unknowns.model.name} changes over time, so it has no single {name}; "
-                "hj.compare_scenarios gives R0 at a date, for a fit's parameters or its posterior draws"
-            ) from None
-        timeless_outputs.check(unknowns.model, (whole,))
+        timeless_outputs.check(unknowns.model, (whole,), objective.options)
     elif name_of(unknowns.model, whole, element) not in unknowns.names:
         if whole in unknowns.model.parameters:
             raise InputError(f"{name!r} was not fitted, so it has no profile; add it to the space")

@@ -23,6 +23,7 @@ from hivjax.interventions.no_effect_warnings import (
     warn_of_other_clock,
     warn_of_uncertain_levers,
 )
+from hivjax.interventions.r0_of_interventions import warn_of_seasons
 from hivjax.interventions.scenarios import BASELINE, USUAL_DRAWS, Comparison
 from hivjax.interventions.schedule import schedule_as_parameters
 from hivjax.model.inputs import read_inputs
@@ -110,6 +111,7 @@ def best_mix(
         warn_of_idle_levers(searched, model.schedules, horizon, settings_too=False)
     else:
         warn_of_cancelled_schedules(draws, model.schedules, bounds.mix(search.cheapest), start, horizon)
+    warn_of_seasons(draws, comparison.request.times, options)
     point = search.most_effective(budget)
 
     def compare(point: np.ndarray) -> xr.Dataset:

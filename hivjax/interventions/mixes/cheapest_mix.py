@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.engine.options import read_options
+from hivjax.engine.options import Options, read_options
 from hivjax.engine.result_attributes import attributes
 from hivjax.errors import InputError, read_probability, warn
 from hivjax.interventions import paired_intervals
-from hivjax.interventions.derived_models import frozen
 from hivjax.interventions.draws import read_search_and_fresh, usual_values
 from hivjax.interventions.levers import Arm, read_levers
 from hivjax.interventions.mixes.costs import Cost, Rules
@@ -21,10 +20,13 @@ from hivjax.interventions.mixes.objectives import R0Quantile
 from hivjax.interventions.mixes.optimisation import MixSearch, read_starts
 from hivjax.interventions.mixes.results import Mix, mix_fields
 from hivjax.interventions.no_effect_warnings import warn_of_idle_levers
+from hivjax.interventions.r0_of_interventions import at_horizon, warn_of_endemic_states, warn_of_seasons
 from hivjax.model.inputs import require_model
 from hivjax.model.model import Model
+from hivjax.model.types import GivenTimes
 from hivjax.model.values import Values
 from hivjax.reproduction import reproduction_number
+from hivjax.reproduction.time_dependence import changes_with_time
 from hivjax.runs import datasets, request
 from hivjax.sampling.keyed import read_seed
 
@@ -80,22 +82,25 @@ def cheapest_mix(
         space, n: a Latin hypercube, of 10,000 draws by default, and another as large to check the answer on.
         probability: the share of the draws in which R0 must be under 1.
         parameters: changes to the defaults. A batch, such as a posterior's draws, is split in half to search and check.
-        times: for a model that changes over time; its rates are frozen at the last.
+        times: for a model that changes over time; its rates are frozen at the last. `at` and `period` are as in `r0`.
         starts: how many scattered starts to search from, besides each lever alone.
 
     A goal that no mix reaches is no error: the result is not `feasible`, and holds the most effective mix.
+    A warning says if an established epidemic can persist under the mix, although R0 is under 1.
     """
     require_model(model)
-    bounds, options, starts = read_levers(model, levers), read_options(solver), read_starts(starts)
+    bounds, given, starts = read_levers(model, levers), read_options(solver), read_starts(starts)
     goal = read_probability("probability", probability)
     confidence = read_probability("confidence", confidence)
-    steady = at_horizon(model, times)
-    asked = request.Request.read(steady, times, parameters, "R0", options)
+    options = r0_options(model, times, given)
+    asked = request.Request.read(model, times, parameters, "R0", options)
     draws = read_search_and_fresh(asked.inputs, space, n, seed, USUAL_DRAWS)
-    searched, fresh = (Arm.of(part, steady, bounds, bounds.names, {}) for part in draws)
+    searched, fresh = (Arm.of(part, model, bounds, bounds.names, {}) for part in draws)
     price, rules = Cost(cost, searched), Rules([searched, fresh])
+    if options.at is not None:
+        warn_of_idle_levers(searched, model.schedules, options.at, settings_too=True)
     if times is not None:
-        warn_of_idle_levers(searched, model.schedules, asked.times[-1], settings_too=True)
+        warn_of_seasons(draws[0], asked.times, given)
     if (size := searched.draws.size) and size * (1 - goal) < 1 - 1e-9:
         warn(
             f"{size:,} draws are too few to tell a probability of {goal:g}; use {math.ceil(20 / (1 - goal)):,} or more"
@@ -106,9 +111,10 @@ def cheapest_mix(
     point, feasible = search.cheapest_within(_JUST_UNDER_ONE)
     runs = check.runs(point)
     if not size:
-        reproduction_number.report_faults(
-            fresh.at(point), reproduction_number.values(fresh.at(point), options).values["fault"]
-        )
+        found = reproduction_number.values(fresh.at(point), options).values
+        reproduction_number.report_faults(fresh.at(point), found, options)
+    if feasible:
+        warn_of_endemic_states(fresh.at(point), runs.values["R0"], bounds.describe(point), options)
     effects = functools.partial(_effects, check, confidence)
     estimate, low, high = effects(point)["probability"].values[:3].tolist()
     counts = dict(n=size or 1, n_fresh=check.size, failed=int(np.count_nonzero(runs.status)))
@@ -124,14 +130,17 @@ def cheapest_mix(
     )
 
 
-def at_horizon(model: Model, times: Any) -> Model:
-    """The model whose R0 counts."""
+def r0_options(model: Model, times: GivenTimes, options: Options) -> Options:
+    """With the time at which R0 counts."""
     if times is not None:
-        model = frozen(model, request.read_times(times)[-1])
-    elif model.jumps is not None:
-        raise InputError(f"{model.name} changes over time; give times=, and R0 is taken with the rates at the last")
-    reproduction_number.require_structure(model)
-    return model
+        options = at_horizon(options, request.read_times(times))
+    elif options == options.for_runs and changes_with_time(model):
+        raise InputError(
+            f"{model.name} changes over time; give at= to take R0 with the rates at that time (or times=, for the "
+            "last of them), or period= for a seasonal model"
+        )
+    reproduction_number.require_structure(model, options)
+    return options
 
 
 def _effects(check: R0Quantile, confidence: float, point: np.ndarray) -> dict[str, xr.Variable]:

@@ -57,7 +57,7 @@ class R0Quantile(Measure):
         self.first, self.last = self.rank - reach, self.rank + reach
         self.weights = 1 - (np.arange(-reach, reach + 1) / (reach + 1)) ** 2
         self.weights /= self.weights.sum()
-        self.tolerance = 1e-12 if size == 1 else 1e-5
+        self.tolerance = 1e-5 if size > 1 else 1e-12 if options.period is None else 1e-9
         self._latest: tuple[bytes, np.ndarray, np.ndarray] = (b"", np.zeros(0), np.zeros(0))
 
     def runs(self, point: np.ndarray) -> Runs:

@@ -46,12 +46,12 @@ class GlobalTable(Outputs, Sampled):
 
 
 def arguments(study: Study, table: Outputs, *without: str) -> Keywords:
-    return dict(outputs=study.headline_outputs()) | study.arguments(table, *without)
+    return dict(outputs=study.headline_outputs(table)) | study.arguments(table, *without)
 
 
 def experiment(study: Study, table: GlobalTable, space: Space | None = None, statistics: int = 6) -> Experiment:
     """Check what every global method takes. Nothing runs."""
-    runner = study.runner(table, study.headline_outputs())
+    runner = study.runner(table, study.headline_outputs(table))
     space, given = study.require_space() if space is None else space, study.arguments(table)
     require_reportable(runner.numbers_per_run * len(space) * statistics)
     return Experiment(study.model, space, given.get("times"), given["parameters"], runner.outputs, given["seed"], {})

@@ -15,7 +15,7 @@ from hivjax.model.elements import element_names
 from hivjax.model.inputs import bind
 from hivjax.runs.result_elements import elements
 from hivjax.study.schema import Pair, Seeded, key
-from hivjax.study.study import Keywords, Study
+from hivjax.study.study import Keywords, Study, solver_options
 
 Bounds = dict[str, Pair | float]
 
@@ -27,7 +27,7 @@ class InRegion(Seeded):
 
 def check_region(study: Study, table: Any, partial: bool = True) -> None:
     """The table's `region` and `where`. A `partial` region may leave states at their starting values."""
-    inputs = read_single(study.model, study.parameters_for(table), "this analysis")
+    inputs = read_single(study.model, study.parameters_for(table), "this analysis", solver_options(table))
     if table.region is not None:
         others = VectorField.of(inputs, Options()).start()[0] if partial else None
         read_region(study.model, table.region, None, bind(study.model, inputs.fixed), others)
@@ -44,7 +44,7 @@ def end_of(study: Study, table: Any, spans: float) -> float:
     """The table's own `end`, or else `spans` times the slowest time scale of any equilibrium."""
     if table.end:
         return table.end
-    found = equilibria(study.model, study.parameters_for(table))
+    found = equilibria(study.model, study.parameters_for(table), at=table.at)
     rates = np.abs(found["growth_rate"].values)
     if not (rates := rates[rates > 1e-10 * np.abs(found["eigenvalues"]).max().item()]).size:
         raise InputError("no equilibrium has a time scale to go by; give `end`, the length of each run")

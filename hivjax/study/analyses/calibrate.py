@@ -208,7 +208,7 @@ def _profiled(fit: Fit, table: Schema, section: Section) -> list[str]:
     names = list(fit.best)[:_PROFILED_BY_DEFAULT] if table.profiles is None else table.profiles
     if fit.model.new_infections is not None:
         try:
-            timeless_outputs.check(fit.model, ("R0",))
+            timeless_outputs.check(fit.model, ("R0",), solver_options(table))
             fit.profile("R0", confidence=table.confidence)
             names = ["R0", *names]
         except InputError as error:

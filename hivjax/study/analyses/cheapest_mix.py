@@ -1,10 +1,10 @@
 """[cheapest_mix]: the least cost at which a mix of levers brings R0 under 1."""
 
-from hivjax.interventions.mixes.cheapest_mix import at_horizon, cheapest_mix
+from hivjax.interventions.mixes.cheapest_mix import cheapest_mix, r0_options
 from hivjax.study.analyses._mixes import MixTable, arguments, check_mix, mix_section, quantity, settings
 from hivjax.study.report.section import Section
 from hivjax.study.schema import Probability
-from hivjax.study.study import Study
+from hivjax.study.study import Study, solver_options
 from hivjax.study.wording import number, percent
 
 
@@ -14,7 +14,7 @@ class Schema(MixTable):
 
 def check(study: Study, table: Schema) -> None:
     check_mix(study, table)
-    at_horizon(study.model, study.arguments(table).get("times"))
+    r0_options(study.model, study.arguments(table).get("times"), solver_options(table))
 
 
 def run(study: Study, table: Schema) -> Section:

@@ -17,6 +17,7 @@ class Schema(InRegion):
     criterion: Literal["lyapunov", "dulac"] = "lyapunov"
     equilibrium: Literal["disease_free"] | dict[str, float | list[float]] | None = None
     n: Annotated[Count, Field(le=10_000_000)] = 4096
+    at: float | None = None
 
 
 def check(study: Study, table: Schema) -> None:

@@ -61,7 +61,7 @@ def run(study: Study, table: Schema) -> Section:
         str(name) for name in result.data_vars if f"{name}.difference" in result and "time" in result[name].dims
     ]
     for name in [*compared[:4], "infections"]:
-        what = "Cumulative infections" if name == "infections" else f"The course of {name}"
+        what = "Cumulative infections" if name == "infections" else f"The value of {name} over time"
         section.add_figure(name, plots.scenarios(result, name), f"{what} in each scenario.{spread}")
     note = spread
     if "probability" in result:
@@ -77,7 +77,7 @@ def run(study: Study, table: Schema) -> Section:
     section.methods = " ".join([counted, *described])
     if len(arms) > _DESCRIBED:
         section.methods += " The study file defines the other scenarios."
-    if "R0" in result:
+    if "R0" in result and table.at is None:
         section.methods += " R0 was taken with the parameters frozen at the end of the run."
     if draws > 1:
         section.methods += (

@@ -13,7 +13,7 @@ class Schema(Outputs):
 
 
 def check(study: Study, table: Schema) -> None:
-    runner = study.runner(table, _default_outputs(study))
+    runner = study.runner(table, _default_outputs(study, table))
     check_constraints(runner.inputs)
     with key("names"):
         count = len(scalar_keys(study.model, table.names))
@@ -21,13 +21,13 @@ def check(study: Study, table: Schema) -> None:
 
 
 def run(study: Study, table: Schema) -> Section:
-    result = elasticities(study.model, **dict(outputs=_default_outputs(study)) | study.arguments(table))
+    result = elasticities(study.model, **dict(outputs=_default_outputs(study, table)) | study.arguments(table))
     caption = "The per cent change in {} for a 1% rise in each parameter, with the others at their set values."
     section = report(study, "Elasticities", result, caption)
     section.methods = "We computed elasticities, (∂q/∂p)(p/q), by automatic differentiation."
     return section
 
 
-def _default_outputs(study: Study) -> list[str]:
-    outputs = study.headline_outputs()
+def _default_outputs(study: Study, table: Schema) -> list[str]:
+    outputs = study.headline_outputs(table)
     return ["R0"] if "R0" in outputs else outputs

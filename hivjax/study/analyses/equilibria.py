@@ -13,7 +13,7 @@ from hivjax.errors import listing
 from hivjax.study.analyses._stability import as_frame
 from hivjax.study.report.section import Section
 from hivjax.study.schema import Count, Seeded, SolverKeys
-from hivjax.study.study import Study
+from hivjax.study.study import Study, solver_options
 from hivjax.study.wording import number
 
 
@@ -22,7 +22,7 @@ class Schema(SolverKeys, Seeded):
 
 
 def check(study: Study, table: Schema) -> None:
-    read_single(study.model, study.parameters_for(table), "this analysis")
+    read_single(study.model, study.parameters_for(table), "this analysis", solver_options(table))
 
 
 def run(study: Study, table: Schema) -> Section:

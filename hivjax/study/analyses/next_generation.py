@@ -5,6 +5,7 @@ import pandas as pd
 from hivjax.errors import listing
 from hivjax.reproduction import reproduction_number
 from hivjax.reproduction.next_generation import next_generation
+from hivjax.reproduction.time_dependence import autonomous
 from hivjax.study.analyses._reproduction import r0_section
 from hivjax.study.report.section import Section
 from hivjax.study.schema import SolverKeys
@@ -19,8 +20,7 @@ class Schema(SolverKeys):
 
 
 def check(study: Study, table: Schema) -> None:
-    solver_options(table)
-    reproduction_number.r0(study.model, study.parameters_for(table))
+    reproduction_number.r0(autonomous(study.model, solver_options(table)), study.parameters_for(table))
 
 
 def run(study: Study, table: Schema) -> Section:

@@ -39,7 +39,7 @@ def run(study: Study, table: Schema) -> Section:
     result = prcc(study.model, study.space, client=study.client, **arguments(study, table, "scatter"))
     runs = xr.Dataset()
     if table.scatter:
-        checked, runner = experiment(study, table, statistics=4), study.runner(table, study.headline_outputs())
+        checked, runner = experiment(study, table, statistics=4), study.runner(table, study.headline_outputs(table))
         first = runner.varying(Hypercube(checked.domain, table.n, checked.seed).rows(0, min(table.n, _SCATTERED_RUNS)))
         runs = as_dataset(runner, first, runner.run(first))
 

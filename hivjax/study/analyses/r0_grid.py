@@ -21,11 +21,10 @@ class Schema(SolverKeys):
 
 
 def check(study: Study, table: Schema) -> None:
-    solver_options(table)
     with key("space"):
         space = read_plane(study.read_space(table.space))
         full_grid(space, table.levels, model=study.model, parameters=study.parameters_for(table))
-    reproduction_number.check(study.model)
+    reproduction_number.check(study.model, solver_options(table))
 
 
 def run(study: Study, table: Schema) -> Section:

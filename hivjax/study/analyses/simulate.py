@@ -22,7 +22,7 @@ Schema = Outputs
 
 
 def check(study: Study, table: Schema) -> None:
-    runner = study.runner(table, _default_outputs(study))
+    runner = study.runner(table, _default_outputs(study, table))
     check_constraints(runner.inputs)
     require_reportable(runner.numbers_per_run, per_run=True)
 
@@ -31,7 +31,7 @@ def run(study: Study, table: Schema) -> Section:
     from hivjax.plots import runs as plots
 
     result = simulate(
-        study.model, outputs=table.outputs or _default_outputs(study), **study.arguments(table, "outputs")
+        study.model, outputs=table.outputs or _default_outputs(study, table), **study.arguments(table, "outputs")
     )
     section = Section("One run", result=result, results=dict(run=result))
     section.methods = "We ran the model once at the stated parameter values."
@@ -65,9 +65,9 @@ def with_unit(name: str, values: xr.DataArray) -> str:
     return f"{name} ({values.attrs['units']})" if values.attrs.get("units") else name
 
 
-def _default_outputs(study: Study) -> list[str]:
+def _default_outputs(study: Study, table: Schema) -> list[str]:
     timed = [*study.model.states, *study.model.outputs]
-    return timed + [name for name in study.headline_outputs() if name not in timed]
+    return timed + [name for name in study.headline_outputs(table) if name not in timed]
 
 
 def _describe_series(name: str, series: xr.DataArray, unit: str | None) -> str:

@@ -41,7 +41,7 @@ class Schema(Outputs, Sampled):
 
 
 def check(study: Study, table: Schema) -> None:
-    runner = study.runner(table, study.headline_outputs())
+    runner = study.runner(table, study.headline_outputs(table))
     require_reportable(runner.numbers_per_run, per_run=True)
     _hypercube(study, table)
     for name in table.thresholds:
@@ -54,7 +54,7 @@ def check(study: Study, table: Schema) -> None:
 
 
 def run(study: Study, table: Schema) -> Section:
-    runner = study.runner(table, study.headline_outputs())
+    runner = study.runner(table, study.headline_outputs(table))
     summary = _summarise(study, table, runner)
     levels = sorted({*_BANDS, *table.quantiles})
     kept = summary.sel(quantile=levels, method="nearest")

@@ -37,15 +37,15 @@ class Schema(SolverKeys, Sampled):
 
 
 def check(study: Study, table: Schema) -> None:
-    solver_options(table)
+    options = solver_options(table)
     read_inputs(study.model, study.parameters_for(table))
     if table.bounds is not None and len(table.name) > 1:
         raise InputError("bounds: they apply to one parameter; write a [[threshold]] table for each")
     for name in table.name:
         with key("name"):
-            read_search(study.model, name, None)
+            read_search(study.model, name, None, options)
         with key("bounds"):
-            read_search(study.model, name, table.bounds)
+            read_search(study.model, name, table.bounds, options)
     _hypercube(study, table)
 
 
@@ -63,7 +63,7 @@ def run(study: Study, table: Schema) -> Section:
     where = f" at {samples.size:,} points of a Latin hypercube (McKay et al. 1979)" if samples else ""
     section.methods += f" We found each threshold{where} by scanning for and refining the crossings of R0 = 1."
     for given in dict.fromkeys(table.name):
-        name, ends = read_search(model, given, table.bounds)
+        name, ends = read_search(model, given, table.bounds, options)
         found = find_thresholds(stated, name, ends, options)
         rows[name], finding = _at_stated_values(stated, name, found)
         several, doubt = found.crossings[0] > 1, describe_negative(stated, name, found, table.bounds)

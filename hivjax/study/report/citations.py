@@ -8,6 +8,10 @@ NEXT_GENERATION = (
     "van den Driessche P, Watmough J (2002). Reproduction numbers and sub-threshold endemic equilibria for "
     "compartmental models of disease transmission. Mathematical Biosciences 180:29–48."
 )
+PERIODIC_R0 = (
+    "Wang W, Zhao X-Q (2008). Threshold dynamics for compartmental epidemic models in periodic environments. "
+    "Journal of Dynamics and Differential Equations 20:699–717."
+)
 RODAS = (
     "Steinebach G (2023). Construction of Rosenbrock–Wanner method Rodas5P and numerical benchmarks within the Julia "
     "Differential Equations package. BIT Numerical Mathematics 63:27."

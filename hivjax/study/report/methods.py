@@ -31,7 +31,7 @@ _SOLVERS = dict(
 def paragraphs(study: Study, sections: Mapping[str, Section]) -> list[str]:
     """The model and its solution, then the analyses."""
     sentences = [*_model(study), *_integration(sections), *(_DERIVED[name] for name in _derived(study, sections))]
-    sentences += _uncertainty(study)
+    sentences += [*_times_of_r0(study), *_uncertainty(study)]
     texts, said = [" ".join(sentences), ""], set(sentences)
     for section in sections.values():
         if len(texts[-1]) > _LONG_PARAGRAPH:
@@ -47,6 +47,8 @@ def references(study: Study, sections: Mapping[str, Section]) -> list[str]:
     cited += [_SOLVERS[name][1] for name in _solvers(sections)]
     if "R0" in _derived(study, sections):
         cited.append(citations.NEXT_GENERATION)
+    if any(getattr(table, "period", None) for _, table in study.tables.values()):
+        cited.append(citations.PERIODIC_R0)
     if _AUTHORS_AND_YEAR.match(study.model.source):
         cited.append(study.model.source.rstrip(".") + ".")
     # Two analyses may punctuate one work differently, but they agree up to the start of its title.
@@ -75,6 +77,18 @@ def _integration(sections: Mapping[str, Section]) -> list[str]:
     tolerances = dict.fromkeys(f"{exact(item['rtol'])} and {exact(item['atol'])}" for item in engines if "rtol" in item)
     accuracy = f", at relative and absolute tolerances of {' or '.join(tolerances)}" if tolerances else ""
     return [f"The equations were integrated with adaptive steps by {methods}{accuracy}."]
+
+
+def _times_of_r0(study: Study) -> list[str]:
+    sentences = []
+    for name, (_, table) in study.tables.items():
+        at, period = (getattr(table, key, None) for key in ("at", "period"))
+        if period is not None:
+            held = "" if at is None else f", with schedules held at time {exact(at)}"
+            sentences.append(f"In [{name}], R0 is that for a period of {exact(period)} (Wang and Zhao 2008){held}.")
+        elif at is not None:
+            sentences.append(f"In [{name}], R0 and equilibria are those of the rates at time {exact(at)}.")
+    return sentences
 
 
 def _uncertainty(study: Study) -> list[str]:

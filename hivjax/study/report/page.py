@@ -126,7 +126,7 @@ def _distribution(item: Any) -> str:
 
 
 def _engines(sections: Mapping[str, Section]) -> printed_tables.Grid:
-    names = ("backend", "solver", "rtol", "atol", "dtype", "seed")
+    names = ("backend", "solver", "rtol", "atol", "dtype", "at", "period", "seed")
     engines = {section.title: section.engine for section in sections.values() if section.engine}
     rows = [[title, *(str(engine.get(name, "")) for name in names)] for title, engine in engines.items()]
     notes = [engine.get("fallback", "") for engine in engines.values()]

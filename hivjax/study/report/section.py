@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_VALUES, MAX_VALUES_PER_RUN = 2_000_000, 200_000
-_ENGINE = ("backend", "solver", "rtol", "atol", "max_steps", "dtype", "seed", "fallback")
+_ENGINE = ("backend", "solver", "rtol", "atol", "max_steps", "dtype", "at", "period", "seed", "fallback")
 
 
 class TableItem(NamedTuple):

@@ -1,0 +1,78 @@
+"""The time at which R0 judges an intervention, and warnings where it is a poor judge."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.dynamics import endemic
+from hivjax.dynamics.roots.vector_field import MAX_STATES, VectorField
+from hivjax.engine.options import Options
+from hivjax.errors import warn
+from hivjax.interventions.derived_models import has_r0
+from hivjax.interventions.draws import select
+from hivjax.model.inputs import Inputs, bind, initial_state
+from hivjax.model.model import cached
+from hivjax.model.state_vector import StateVector
+from hivjax.model.types import States
+from hivjax.reproduction.compartments import flows
+from hivjax.reproduction.infection_sources import IN_HASTE
+from hivjax.reproduction.time_dependence import autonomous, averaged, changes_with_time
+
+_LATER = np.geomspace(0.01, 1000, 2048)  # times after the horizon, as multiples of the run's length
+_SEASONAL_TURNS = 40
+_DRAWS_SEARCHED, _PHASES = 200, 24
+_ESTABLISHED = 1e-6  # of the population. Less is the root that meets the disease-free state at R0 = 1
+
+
+def at_horizon(options: Options, times: np.ndarray) -> Options:
+    """R0 is taken at the last of the times, unless the call gives another."""
+    return dataclasses.replace(options, at=float(times[-1])) if options.at is None else options
+
+
+def warn_of_seasons(draws: Inputs, times: np.ndarray, options: Options) -> None:
+    """Rates that go on rising and falling have no R0 at the horizon that says whether infection spreads."""
+    model = draws.model
+    if options != options.for_runs or not (has_r0(model) and changes_with_time(model)):
+        return
+    vector = StateVector.of(model)
+
+    def rates(t: jax.Array, changes: States) -> jax.Array:
+        p = bind(model, changes)
+        y = vector.split(jnp.maximum(vector.join(initial_state(model, p)), 0.01))
+        return vector.join(flows(model, model.rates, p, t)(y))
+
+    compiled = cached(model, "rates over time", lambda: jax.jit(jax.vmap(rates, (0, None)), compiler_options=IN_HASTE))
+    first = draws.fixed | {key: value[0] for key, value in draws.varied.items()}
+    for rate in np.asarray(compiled(times[-1] + (np.ptp(times) or 1.0) * _LATER, first)).T:
+        with np.errstate(invalid="ignore"):
+            steps = np.diff(rate)
+            turns = np.count_nonzero(np.diff(steps[np.abs(steps) > 1e-9 * np.abs(rate[1:])] > 0))
+        if turns >= _SEASONAL_TURNS:
+            warn(
+                f"The rates of {model.name} keep rising and falling, so R0 with them frozen at {times[-1]:g} holds "
+                "for that season alone. Give period= (such as period=1) for the R0 that says whether infection "
+                "spreads, or at= if you mean that time."
+            )
+            return
+
+
+def warn_of_endemic_states(draws: Inputs, r0: np.ndarray, mix: str, options: Options) -> None:
+    """After a backward bifurcation, R0 under 1 stops a new outbreak but not an established epidemic."""
+    model = autonomous(draws.model, options) if options.period is None else averaged(draws.model, options, _PHASES)
+    rows = np.flatnonzero(r0 < 1)[:_DRAWS_SEARCHED]
+    if not rows.size or StateVector.of(model).size > MAX_STATES:
+        return
+    field = VectorField.of(dataclasses.replace(select(draws, rows), model=model), options)
+    y = np.concatenate([endemic.endemic_states(field.select(part)).y for part in field.blocks(4)])
+    persists = y[:, field.infected].sum(axis=1) > _ESTABLISHED * np.fmax(np.nansum(y, axis=1), 1.0)
+    if options.period is not None:  # the averaged rates have an R0 of their own, which may be above 1
+        persists &= field.invasion_rate() < 0
+    if persists.any():
+        among = f" in {persists.sum()} of {len(rows)} draws tried" if draws.size else ""
+        warn(
+            f"At {mix}, R0 is under 1, but a stable endemic state remains{among}: the mix stops a new outbreak, and "
+            "may not end an established one. hj.bifurcation along a lever shows the fold that it must pass for that; "
+            "start the lever's bounds there."
+        )
