@@ -3,13 +3,14 @@
 import math
 import numbers
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeGuard
 
 import numpy as np
 
 from hivjax.errors import InputError, unknown_name
 from hivjax.sampling.from_scipy import from_scipy
+from hivjax.sampling.labels import by_label, in_order
 from hivjax.sampling.marginal import Distribution, Frozen
 
 Arguments = dict[str, float]
@@ -20,6 +21,7 @@ MAX_INPUTS = 10_000
 _POSITIVE = frozenset({"a", "b", "shape", "scale", "rate", "sd", "sigma", "median"})
 _UNBOUNDED = ("gamma", "normal", "log-normal")  # for these, low= and high= can only mean a truncation
 _LARGEST_LOG = 700.0
+_ENDS = dict(low="low", lower="low", min="low", high="high", upper="high", max="high")
 
 
 def _beta_from_moments(mean: float, sd: float) -> Arguments:
@@ -92,9 +94,18 @@ def as_distribution(given: object) -> Distribution:
         found = from_scipy(given)
         return found if isinstance(found, Distribution) else distribution(found[0], **found[1])
     if _is_pair(given):
-        return _of_family("uniform", dict(low=given[0], high=given[1]))
+        low, high = read_pair(given)
+        return _of_family("uniform", dict(low=low, high=high))
     advice = "; to fix a value, put it in parameters=" if isinstance(given, numbers.Real) else ""
     raise InputError(f"expected (low, high), hj.distribution(...) or a SciPy distribution, not {given!r:.80}{advice}")
+
+
+def read_pair(given: Iterable[object]) -> list[object]:
+    """The low and the high end, by their labels if they have any."""
+    if (labelled := by_label(given)) is None:
+        return list(given)
+    ends = {_ENDS.get(str(label).casefold(), label): value for label, value in labelled.items()}
+    return in_order(ends, ("low", "high"), "a range")
 
 
 def check_count(inputs: int) -> None:
@@ -150,7 +161,7 @@ def _check_bounds(family: str, low: float, high: float, mode: float | None = Non
 def _read_limits(limits: object) -> tuple[float, float]:
     if not _is_pair(limits):
         raise InputError(f"truncate must be (low, high), not {limits!r:.80}")
-    low, high = limits
+    low, high = read_pair(limits)
     return -math.inf if low is None else _number("low", low), math.inf if high is None else _number("high", high)
 
 

@@ -3,22 +3,23 @@
 import functools
 import math
 import sys
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 
-from hivjax.errors import InputError
+from hivjax.errors import InputError, warn
 from hivjax.model import inputs
 from hivjax.model.checks import trace
 from hivjax.model.elements import element_names
 from hivjax.model.model import Model, cached
-from hivjax.model.values import CONSTRAINT_SLACK, Values, real_array, split_element
+from hivjax.model.types import Changes, Constraint, GivenParameters, Number
+from hivjax.model.values import CONSTRAINT_SLACK, START_TIME, Values, real_array, split_element
 from hivjax.precision import methods_in_float64
 from hivjax.sampling import keyed
-from hivjax.sampling.space import Space
+from hivjax.sampling.space import Ranges, Space
 
 Columns = dict[str, np.ndarray]
 
@@ -27,14 +28,15 @@ _PROBES = 4 * CONSTRAINT_BLOCK
 _LEAST_FEASIBLE_SHARE = 1e-3
 _CORNER = 1e-9  # just inside, since a constraint that only touches the box cuts nothing
 _OPEN_CORNER = 1e-6  # the quantile that stands for an unbounded end
+_CORRELATION_SHIFT = 0.05
 _ROUND_OFF = 1e-15  # SciPy's uniform(0.1, 0.2) ends at 0.30000000000000004
 
 
 @methods_in_float64
 class Domain:
-    """A space with its context: the model (or None, or a plain function) and the `parameters=` of the call."""
+    """A space with its context: the model (None for a plain function) and the `parameters=` of the call."""
 
-    def __init__(self, space: Any, model: Any = None, parameters: Any = None) -> None:
+    def __init__(self, space: Ranges, model: Model | None = None, parameters: GivenParameters = None) -> None:
         self.space = space if isinstance(space, Space) else Space(space)
         self.model = model if isinstance(model, Model) else None
         if self.model is not None:
@@ -69,7 +71,7 @@ class Domain:
         self.copula.apply(unit)
         return self.in_place(unit)
 
-    def bind(self, changes: Mapping[str, Any]) -> Values:
+    def bind(self, changes: Changes) -> Values:
         """The `p` of one run, with `changes` on top of the call's parameters."""
         return _bind(self.model, self.fixed, changes)
 
@@ -90,6 +92,34 @@ class Domain:
                 f"{worst!r} fails most often. Narrow the ranges to where it holds, or change the fixed parameters"
             )
 
+    def warn_if_correlations_shift(self) -> None:
+        """Constraints act after the copula, and can undo the correlations that it made."""
+        if not (self.constrained and self.space.correlations) or (kept := self._kept(self._probes)).all():
+            return
+        from scipy.stats import spearmanr
+
+        values, allowed = self._probe_values(), _CORRELATION_SHIFT + 3 / math.sqrt(kept.sum())
+        for (first, second), asked in self.space.correlations.items():
+            left = values[first][kept], values[second][kept]
+            found = spearmanr(*left).statistic if all(map(np.ptp, left)) else 0.0
+            if abs(found - asked) > allowed:
+                warn(
+                    f"the constraints move the rank correlation of {first!r} with {second!r} from {asked:g} to about "
+                    f"{found:.2f}; narrow the ranges so that they cut less, or vary a ratio that keeps them"
+                )
+
+    def warn_if_start_is_assumed(self) -> None:
+        """For a design made on its own, which does not know the times at which it will be run."""
+        if not (self.model and self.constrained) or START_TIME in (*self.fixed, *self.names):
+            return
+        block = np.ones((len(self.names), CONSTRAINT_BLOCK))
+        traced = jax.make_jaxpr(lambda start: self._margins(self.fixed | {START_TIME: start}, block))(0.0).jaxpr
+        if dce_jaxpr(traced, [True])[1][0]:
+            warn(
+                f"a constraint depends on the start time, which a design does not know and takes as 0; "
+                f"give parameters={{{START_TIME!r}: start}}"
+            )
+
     def require_independent(self, method: str) -> None:
         """Refuse inputs that depend on each other, for a `method` that assumes that they do not."""
         instead = "hj.prcc and hj.sweep accept dependent inputs"
@@ -108,7 +138,7 @@ class Domain:
                     f"narrow the ranges until it always holds, or vary a ratio that keeps it. {instead}"
                 )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_margins"}
 
     def _check_against(self, model: Model) -> None:
@@ -130,7 +160,7 @@ class Domain:
             raise InputError(f"parameters gives {key!r} a batch of values; give it one value, or put it in the space")
         self.fixed = given.fixed
 
-    def _check_constraint(self, label: str, constraint: Any) -> None:
+    def _check_constraint(self, label: str, constraint: Constraint) -> None:
         point = {name: np.zeros(()) for name in self.names}
         if isinstance(trace(f"the constraint {label!r}", lambda point: constraint(self.bind(point)), point), dict):
             raise InputError(f"the constraint {label!r} must return a margin or a truth value, not a dict")
@@ -168,11 +198,11 @@ class Domain:
         return holds
 
     @functools.cached_property
-    def _margins(self) -> Any:
+    def _margins(self) -> Callable[[dict[str, Number], np.ndarray], jax.Array]:
         model, names, own = self.model, self.names, dict(self.space.constraints)
         constants = {} if model else self.fixed  # a plain function's parameters need not be arrays
 
-        def margins(fixed: dict[str, Any], row: jax.Array) -> jax.Array:
+        def margins(fixed: dict[str, Number], row: jax.Array) -> jax.Array:
             p = _bind(model, constants | fixed, dict(zip(names, row, strict=True)))
             found = [inputs.least_margin(constraint(p)) for constraint in own.values()]
             return jnp.stack([*found, *(inputs.constraint_margins(model, p).values() if model else ())])
@@ -182,7 +212,10 @@ class Domain:
 
     @functools.cached_property
     def _probes(self) -> np.ndarray:
-        return self._holds(self.draw(0, np.arange(_PROBES), np.zeros(_PROBES)))
+        return self._holds(self._probe_values())
+
+    def _probe_values(self) -> Columns:
+        return self.draw(0, np.arange(_PROBES), np.zeros(_PROBES))
 
     def _corners(self) -> Columns:
         """Every corner of the box or, if there are too many, a random choice of them."""
@@ -194,14 +227,14 @@ class Domain:
         return self.in_place(np.array(unit))
 
 
-def design_domain(space: Any, model: Any, parameters: Any) -> Domain:
+def design_domain(space: Ranges, model: Model | None, parameters: GivenParameters) -> Domain:
     """The domain of a design made on its own. A space from `around` brings its model."""
     if model is not None and not isinstance(model, Model):
         raise InputError(f"model must be a hivjax Model, not {model!r:.80}")
     return Domain(space, model or (space._model if isinstance(space, Space) else None), parameters)
 
 
-def _bind(model: Model | None, fixed: Mapping[str, Any], changes: Mapping[str, Any]) -> Values:
+def _bind(model: Model | None, fixed: Changes, changes: Changes) -> Values:
     """An element that is set can also be read by its own name, as `p["contact[0,1]"]`, with a model or without."""
     merged = {**fixed, **changes}
     if model is not None:

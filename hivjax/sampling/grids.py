@@ -3,27 +3,29 @@
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from hivjax.errors import InputError, unknown_name, whole_number
 from hivjax.model.inputs import check_range, current_values, override, read_inputs
 from hivjax.model.model import Model
+from hivjax.model.types import GivenParameters
 from hivjax.model.values import START_TIME, real_array
 from hivjax.sampling.domain import Columns, Domain, design_domain
 from hivjax.sampling.hypercube import as_design, require_design_memory
+from hivjax.sampling.labels import by_label
 from hivjax.sampling.marginal import Distribution
-from hivjax.sampling.space import Space
+from hivjax.sampling.space import Ranges
 
-Levels = int | Mapping[str, Any]
+Levels = int | Mapping[str, ArrayLike]
 
 MAX_LEVELS = 1_000_000
 
 
 def full_grid(
-    space: Space | Mapping[str, Any], levels: Levels, *, model: Model | None = None, parameters: Any = None
+    space: Ranges, levels: Levels, *, model: Model | None = None, parameters: GivenParameters = None
 ) -> xr.Dataset:
     """Every combination of the inputs' levels, the last input changing fastest. Usable as `parameters=`.
 
@@ -45,7 +47,7 @@ def full_grid(
 
 
 def one_at_a_time(
-    space: Space | Mapping[str, Any], levels: Levels, *, model: Model | None = None, parameters: Any = None
+    space: Ranges, levels: Levels, *, model: Model | None = None, parameters: GivenParameters = None
 ) -> xr.Dataset:
     """Each input in turn through its `levels` (as in `full_grid`), with the others at a base point.
 
@@ -65,7 +67,7 @@ def one_at_a_time(
     return _feasible_part(domain, design)
 
 
-def _base_point(domain: Domain, parameters: Any) -> dict[str, float]:
+def _base_point(domain: Domain, parameters: GivenParameters) -> dict[str, float]:
     given = override(parameters, {}, domain.model)
     if START_TIME in domain.space:  # a model has no default for it
         given.setdefault(START_TIME, domain.space[START_TIME].median())
@@ -81,11 +83,12 @@ def _base_point(domain: Domain, parameters: Any) -> dict[str, float]:
     return dict(zip(domain.names, point[0], strict=True))
 
 
-def grid_axes(domain: Domain, levels: Any, method: str) -> Columns:
+def grid_axes(domain: Domain, levels: object, method: str) -> Columns:
     """The levels of each input, before any constraint drops points."""
     if domain.space.correlations:
         domain.require_independent(method)
-    by_name = override(levels, {}, domain.model) if isinstance(levels, Mapping) else dict.fromkeys(domain.names, levels)
+    labelled = by_label(levels)
+    by_name = dict.fromkeys(domain.names, levels) if labelled is None else override({}, labelled, domain.model)
     for name in by_name:
         if name not in domain.space:
             raise InputError(f"in levels: {unknown_name('parameter', name, domain.names, 'the space')}")
@@ -94,7 +97,7 @@ def grid_axes(domain: Domain, levels: Any, method: str) -> Columns:
     return {name: domain.within_range(name, _axis(name, item, by_name[name])) for name, item in domain.space.items()}
 
 
-def _axis(name: str, item: Distribution, levels: Any) -> np.ndarray:
+def _axis(name: str, item: Distribution, levels: object) -> np.ndarray:
     label, (low, high) = f"the levels of {name!r}", item.support()
     if not isinstance(levels, numbers.Real):
         values = real_array(levels, label)
@@ -110,6 +113,7 @@ def _axis(name: str, item: Distribution, levels: Any) -> np.ndarray:
 
 
 def _feasible_part(domain: Domain, design: xr.Dataset) -> xr.Dataset:
+    domain.warn_if_start_is_assumed()
     kept = domain.feasible({name: design[name].values for name in domain.names})
     if not kept.any():
         raise InputError("every point of the design breaks a constraint; change the ranges or the levels")

@@ -24,6 +24,7 @@ class Hypercube:
         if self.n > keyed.MAX_ROWS:
             raise InputError(f"n can be at most {keyed.MAX_ROWS:,}, not {self.n:,}")
         domain.require_feasible()
+        domain.warn_if_correlations_shift()
         self._strata = keyed.Strata(self.n)
         self._keys = [keyed.derive_key(self.seed, _STRATA, column) for column in range(len(domain.names))]
 
@@ -70,6 +71,7 @@ def latin_hypercube(
     """
     cube = Hypercube(design_domain(space, model, parameters), n, seed)
     require_design_memory(cube.domain, cube.n)
+    cube.domain.warn_if_start_is_assumed()
     return as_design(cube.rows(), design="latin_hypercube", seed=cube.seed)
 
 

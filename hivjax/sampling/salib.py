@@ -9,8 +9,9 @@ from collections.abc import Collection, Mapping, Sequence
 
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.values import real_array
-from hivjax.sampling.distributions import check_count, distribution
+from hivjax.sampling.distributions import check_count, distribution, read_pair
 from hivjax.sampling.from_scipy import name_and_arguments
+from hivjax.sampling.labels import by_label, in_order
 from hivjax.sampling.marginal import Distribution
 from hivjax.text import read_text
 
@@ -39,7 +40,9 @@ def read_problem(problem: Mapping[str, object]) -> RangesAndGroups:
             continue
         if isinstance(value, str) or not isinstance(value, Collection):
             raise InputError(f"a SALib problem needs {key!r} as a list with an entry for each parameter")
-        if len(value) or key in ("names", "bounds"):
+        if key != "names" and (labelled := by_label(value)):
+            columns[key] = in_order(labelled, columns["names"], f"the SALib problem's {key!r}")
+        elif len(value) or key in ("names", "bounds"):
             columns[key] = list(value)
     check_count(len(names := columns["names"]))
     for key, length in {**{k: len(v) for k, v in columns.items()}, "num_vars": problem.get("num_vars")}.items():
@@ -116,6 +119,11 @@ def _fields(line: str) -> list[str]:
 def _from_bounds(kind: object, bounds: object) -> Distribution:
     if not isinstance(kind, str) or kind not in _LENGTHS:
         raise InputError(unknown_name("SALib distribution", kind, _LENGTHS))
+    if (labelled := by_label(bounds)) is not None:
+        if kind not in _SHARED:
+            raise InputError(f"SALib's {kind} has no names for its bounds; give them as a plain list")
+        meaning = _SHARED[kind][1]
+        bounds = read_pair(labelled) if meaning == ("low", "high") else in_order(labelled, meaning, "its bounds")
     array = real_array(bounds, "its bounds")
     if array.ndim != 1 or len(array) not in _LENGTHS[kind]:
         raise InputError(f"SALib's {kind} takes {_LENGTHS[kind][-1]} numbers as its bounds, not {bounds!r:.80}")

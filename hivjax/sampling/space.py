@@ -11,6 +11,7 @@ import numpy as np
 from hivjax.display import card
 from hivjax.errors import InputError, unknown_name
 from hivjax.model.model import Model
+from hivjax.model.types import Constraint
 from hivjax.model.values import element_name, split_element
 from hivjax.sampling import salib
 from hivjax.sampling.correlation import Copula, read_correlations
@@ -39,7 +40,7 @@ class Space(Mapping[str, Distribution]):
         ranges: Ranges,
         *,
         correlations: Mapping[tuple[str, str], float] | None = None,
-        constraints: Mapping[str, Callable[[Any], Any]] | None = None,
+        constraints: Mapping[str, Constraint] | None = None,
         groups: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self._distributions = _read_ranges(ranges)
@@ -52,7 +53,7 @@ class Space(Mapping[str, Distribution]):
             constraints = ranges.constraints if constraints is None else constraints
             groups = ranges.groups if groups is None else groups
         self._correlations = read_correlations({} if correlations is None else correlations, self._known_name)
-        self._copula = Copula(self.names, self._correlations)
+        self._copula = Copula(self._distributions, self._correlations)
         self._constraints = _read_constraints({} if constraints is None else constraints)
         self._groups = self._read_groups({} if groups is None else groups)
 
@@ -83,12 +84,12 @@ class Space(Mapping[str, Distribution]):
         return space
 
     @classmethod
-    def from_salib(cls, problem: Mapping[str, Any] | str | os.PathLike[str]) -> "Space":
+    def from_salib(cls, problem: Mapping[str, object] | str | os.PathLike[str]) -> "Space":
         """The space of a SALib problem, or of the SALib parameter file at a path."""
         ranges, groups = salib.read_problem(problem) if isinstance(problem, Mapping) else salib.read_file(problem)
         return Space(ranges, groups=groups)
 
-    def to_salib(self) -> dict[str, Any]:
+    def to_salib(self) -> dict[str, object]:
         """This space as a SALib problem. What SALib cannot express is refused."""
         if self.correlations or self.constraints:
             raise InputError("a SALib problem cannot hold correlations or constraints; convert hj.Space(dict(space))")
@@ -99,7 +100,7 @@ class Space(Mapping[str, Distribution]):
         return MappingProxyType(self._correlations)
 
     @property
-    def constraints(self) -> Mapping[str, Callable[[Any], Any]]:
+    def constraints(self) -> Mapping[str, Constraint]:
         return MappingProxyType(self._constraints)
 
     @property
@@ -155,12 +156,12 @@ class Space(Mapping[str, Distribution]):
         lines += [f"skipped, with no range around their defaults: {', '.join(self.skipped)}"] if self.skipped else []
         return lines
 
-    def _known_name(self, given: Any) -> str:
+    def _known_name(self, given: object) -> str:
         if (name := _tidy_name(given)) not in self._distributions:
             raise InputError(unknown_name("parameter", name, self.names, "the space"))
         return name
 
-    def _read_groups(self, given: Any) -> dict[str, tuple[str, ...]]:
+    def _read_groups(self, given: object) -> dict[str, tuple[str, ...]]:
         if not isinstance(given, Mapping) or not all(
             isinstance(label, str) and isinstance(names, list | tuple) and names for label, names in given.items()
         ):
@@ -190,7 +191,7 @@ def _first_few(names: Sequence[str]) -> str:
     )
 
 
-def _read_ranges(ranges: Any) -> dict[str, Distribution]:
+def _read_ranges(ranges: object) -> dict[str, Distribution]:
     if not isinstance(ranges, Mapping) or not ranges:
         raise InputError(f"a space needs ranges by name, such as hj.Space({{'a': (0, 1)}}), not {ranges!r:.80}")
     check_count(len(ranges))
@@ -207,13 +208,13 @@ def _read_ranges(ranges: Any) -> dict[str, Distribution]:
     return distributions
 
 
-def _read_constraints(given: Any) -> dict[str, Callable[[Any], Any]]:
+def _read_constraints(given: object) -> dict[str, Constraint]:
     if not isinstance(given, Mapping) or not all(isinstance(k, str) and callable(v) for k, v in given.items()):
         raise InputError("constraints must map labels to functions of p, such as {'a < b': lambda p: p.a < p.b}")
     return dict(given)
 
 
-def _tidy_name(name: Any) -> str:
+def _tidy_name(name: object) -> str:
     if not isinstance(name, str) or not name.strip() or not name.isprintable():
         raise InputError(f"each parameter of a space needs a name of printable text, not {name!r}")
     return element_name(*split_element(str(name)))

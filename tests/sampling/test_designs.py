@@ -78,6 +78,7 @@ PINNED = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:the constraints move the rank correlation")
 @pytest.mark.parametrize(("space", "expected"), PINNED)
 def test_a_seed_gives_these_values_in_every_release(space, expected):
     """Never update these either. Quantile functions round differently between machines, so they have no digest."""
@@ -171,3 +172,49 @@ def test_one_at_a_time_scans_from_the_base_point():
 def test_bad_input(call, message):
     with pytest.raises(hj.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "asked"),
+    [
+        (stats.bernoulli(0.5), stats.bernoulli(0.5), 0.6),
+        (stats.bernoulli(0.5), stats.bernoulli(0.5), -0.97),
+        (stats.bernoulli(0.2), stats.lognorm(1), -0.6),
+        (stats.poisson(0.7), stats.randint(0, 3), 0.8),
+        (stats.rv_discrete(values=([0.5, 2.5, 40], [0.7, 0.2, 0.1])), stats.binom(4, 0.3), 0.4),
+    ],
+)
+def test_rank_correlations_are_met_despite_ties(a, b, asked):
+    design = hj.latin_hypercube(hj.Space(dict(a=a, b=b), correlations={("a", "b"): asked}), 100_000)
+    assert stats.spearmanr(design.a, design.b).statistic == pytest.approx(asked, abs=0.008)
+    assert float(design.b.mean()) == pytest.approx(b.mean(), rel=0.02)
+
+
+def test_a_correlation_that_ties_rule_out_is_refused():
+    # At best the rare one is 1 only where the other is: (0.1 − 0.05) / (0.5 × 0.3).
+    with pytest.raises(hj.InputError, match=r"between -0\.333 and 0\.333"):
+        hj.Space(dict(a=stats.bernoulli(0.5), b=stats.bernoulli(0.1)), correlations={("a", "b"): 0.5})
+
+
+def test_ties_too_rare_to_matter_leave_the_design_alone():
+    many, smooth = (
+        hj.latin_hypercube(hj.Space(dict(a=a, b=(0, 1)), correlations={("a", "b"): 0.6}), 100)
+        for a in (stats.randint(0, 50), (0, 1))
+    )
+    np.testing.assert_array_equal(many.b, smooth.b)
+
+
+def test_a_constraint_that_undoes_a_correlation_is_warned_of():
+    with pytest.warns(hj.ResultWarning, match=r"from 0\.3 to about") as caught:
+        design = hj.latin_hypercube(hj.Space(TRIANGLE, correlations={("a", "b"): 0.3}), 20_000)
+    told = float(str(caught[0].message).split("about ")[1].split(";")[0])
+    assert stats.spearmanr(design.a, design.b).statistic == pytest.approx(told, abs=0.03)
+
+
+@pytest.mark.parametrize("design", [hj.latin_hypercube, hj.full_grid, hj.one_at_a_time])
+def test_a_design_says_when_a_constraint_needs_the_start_time(design):
+    model = hj.Model(lambda t, y, p: dict(x=-y.x), initial=dict(x=1.0), parameters=dict(date=2010.0))
+    space = hj.Space(dict(date=(1990, 2010)), constraints=dict(later=lambda p: p.date - p["initial.time"]))
+    with pytest.warns(hj.ResultWarning, match="depends on the start time"):
+        design(space, 9, model=model)
+    assert design(space, 9, model=model, parameters={"initial.time": 2000}).date.min() >= 2000

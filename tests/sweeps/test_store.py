@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 from sweeps.small_models import BLOW_UP, SIR, SPACE, TIMES, sir
 
 import hivjax as hj
@@ -106,6 +107,7 @@ def test_a_killed_writer_locks_the_store_only_while_it_lives_and_is_resumed(unbr
     script = f"""
 import os, time
 import hivjax as hj
+from scipy import stats
 from sweeps.small_models import SIR, SPACE, TIMES
 replace = os.replace
 def stall(source, target):
@@ -200,6 +202,20 @@ def test_a_different_sweep_is_refused_by_name_and_leaves_the_store_alone(unbroke
     with pytest.raises(hj.InputError, match=message):
         hj.sweep(**CALL | changes, store=unbroken)
     assert stamps(unbroken) == before
+
+
+def test_rows_sampled_without_the_adjustment_for_ties_are_not_mixed_with_new_ones(tmp_path, monkeypatch):
+    def call():
+        ranges = {**SPACE, "initial.I": stats.randint(1, 3)}
+        space = hj.Space(ranges, correlations={("initial.I", "recovery"): 0.6})
+        return hj.sweep(**CALL | dict(space=space, n=100), store=tmp_path / "runs.zarr")
+
+    with monkeypatch.context() as unadjusted:
+        unadjusted.setattr("hivjax.sampling.correlation._NEAR_ENOUGH", 1)
+        call()
+    with pytest.raises(hj.InputError, match="adjusted for ties, is not set in the store"):
+        call()
+    assert hj.open_sweep(tmp_path / "runs.zarr").sizes["sample"] == 100
 
 
 def test_a_fingerprint_follows_constants_but_not_names():

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,16 @@ from hivjax.sweeps.store.fingerprint import describe_constraints, describe_model
 def describe_request(plan: ChunkedSweep) -> dict[str, Any]:
     """As JSON gives it back. The times are not here, since they are an array of the store."""
     runner, space = plan.runner, plan.domain.space.describe()
+    correlations = {_pair(pair): value for *pair, value in space["correlations"]}
+    # A store that lacks these was sampled without the adjustment, so its rows belong to another design.
+    adjusted = plan.domain.copula.adjusted_for_ties
+    correlations |= {f"{_pair(pair)}, as adjusted for ties,": round(value, 6) for pair, value in adjusted.items()}
     request = dict(
         model=describe_model(runner.model),
         parameters=describe_values(plan.domain.fixed),
         inputs=plan.domain.names,
         distributions=space["parameters"],
-        correlations={" with ".join(map(repr, sorted(pair))): value for *pair, value in space["correlations"]},
+        correlations=correlations,
         constraints=describe_constraints(plan.domain),
         n=plan.n,
         seed=plan.seed,
@@ -52,6 +56,10 @@ def differences(stored: Mapping[str, Any], stored_times: np.ndarray, plan: Chunk
         found += _of_times(stored_times, plan.runner.times)
     found += _of_entries("the list of labels of {!r}", stored.get("coords", {}), asked["coords"])
     return [*found, *_of_entries("{}", stored["solver"], asked["solver"])]
+
+
+def _pair(names: Iterable[str]) -> str:
+    return " with ".join(map(repr, sorted(names)))
 
 
 def _of_model(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> Iterator[str]:
