@@ -1,21 +1,26 @@
 """`hj.dgsm`: derivative-based global sensitivity measures (Sobol and Kucherenko 2009)."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
 from hivjax.errors import InputError, read_probability, warn
+from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
 from hivjax.progress import progress
 from hivjax.sampling.domain import Domain
+from hivjax.sampling.marginal import Distribution
+from hivjax.sampling.space import Ranges
 from hivjax.sensitivity.experiments.constant_outputs import Centring, blanked
 from hivjax.sensitivity.experiments.designs import SobolPoints, points_at, power_of_two
 from hivjax.sensitivity.experiments.experiment import Experiment
+from hivjax.sensitivity.experiments.response import Analysed
 from hivjax.sensitivity.experiments.run_source import Source
 from hivjax.sensitivity.intervals import jackknife_margin, leave_one_out, with_interval
 
 Batch = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # points, outputs, slopes [run, column, parameter], kept
+Sums = TypeVar("Sums", np.ndarray, xr.DataArray)
 
 _PARTS = 16  # of the design, which the jackknife leaves out in turn
 _LEAST_N = 4
@@ -23,16 +28,16 @@ _LEAST_SUM = 0.95  # and not 1, to allow for sampling error
 
 
 def dgsm(
-    model: Any,
-    space: Any,
+    model: Analysed,
+    space: Ranges,
     *,
     n: int,
-    times: Any = None,
-    parameters: Any = None,
-    outputs: Sequence[str] | None = None,
+    times: GivenTimes = None,
+    parameters: GivenParameters = None,
+    outputs: GivenOutputs = None,
     seed: int = 0,
     confidence: float = 0.95,
-    **solver: Any,
+    **solver: object,
 ) -> xr.Dataset:
     """Mean squared derivatives at `n` scrambled Sobol points, for independent inputs and continuous outputs.
 
@@ -54,7 +59,7 @@ def dgsm(
     return measures_of(experiment, experiment.domain, batches(), n, confidence)
 
 
-def checked_size(experiment: Experiment, n: Any) -> int:
+def checked_size(experiment: Experiment, n: object) -> int:
     require_smooth(experiment.domain, "hj.dgsm")
     experiment.require_memory(len(experiment.names), 12 * _PARTS, "ask for fewer outputs or times")
     return power_of_two(n, _LEAST_N)
@@ -109,7 +114,7 @@ def measures_of(source: Source, domain: Domain, batches: Iterable[Batch], n: int
     return layout.dataset(statistics, source.names, source.attributes("dgsm", n=n, confidence=confidence))
 
 
-def fails_to_bound(sum_of_bounds: Any) -> Any:
+def fails_to_bound(sum_of_bounds: Sums) -> Sums:
     """Total indices sum to at least 1, so true bounds on them do too."""
     return sum_of_bounds < _LEAST_SUM
 
@@ -121,7 +126,7 @@ class _PoincareLength:
     constant is 1. The first is sharp for a uniform X but poor in thin tails; the second is sharp for a normal X.
     """
 
-    def __init__(self, name: str, distribution: Any) -> None:
+    def __init__(self, name: str, distribution: Distribution) -> None:
         self.name, self.distribution = name, distribution
         x = distribution.ppf((np.arange(1024) + 0.5) / 1024)
         with np.errstate(all="ignore"):

@@ -1,16 +1,18 @@
 """`hj.efast`: the extended Fourier amplitude sensitivity test (Saltelli et al. 1999)."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hivjax.errors import read_probability, whole_number
+from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
 from hivjax.progress import progress
+from hivjax.sampling.space import Ranges
 from hivjax.sensitivity.experiments.constant_outputs import Centring, blanked
 from hivjax.sensitivity.experiments.designs import fast_curves, fast_frequency, points_at
 from hivjax.sensitivity.experiments.experiment import Experiment
+from hivjax.sensitivity.experiments.response import Analysed
 from hivjax.sensitivity.experiments.run_source import Source
 from hivjax.sensitivity.intervals import jackknife_margin, leave_one_out, read_replicates, with_interval
 from hivjax.sensitivity.ranking import warn_if_unranked
@@ -22,18 +24,18 @@ _FIT_STEPS = 30
 
 
 def efast(
-    model: Any,
-    space: Any,
+    model: Analysed,
+    space: Ranges,
     *,
     n: int,
-    times: Any = None,
-    parameters: Any = None,
-    outputs: Sequence[str] | None = None,
+    times: GivenTimes = None,
+    parameters: GivenParameters = None,
+    outputs: GivenOutputs = None,
     harmonics: int = 4,
     replicates: int = 5,
     seed: int = 0,
     confidence: float = 0.95,
-    **solver: Any,
+    **solver: object,
 ) -> xr.Dataset:
     """First-order and total indices from search curves of `n` points, for independent inputs.
 
@@ -59,7 +61,7 @@ def efast(
     return indices_of(experiment, curves(), names, n, harmonics, confidence).assign_attrs(dummy=dummy)
 
 
-def checked_size(experiment: Experiment, n: Any, harmonics: Any, replicates: Any) -> tuple[int, int, int]:
+def checked_size(experiment: Experiment, n: object, harmonics: object, replicates: object) -> tuple[int, int, int]:
     n, harmonics = whole_number("n", n), whole_number("harmonics", harmonics)
     fast_frequency(n, harmonics)
     experiment.domain.require_independent("hj.efast")

@@ -1,7 +1,6 @@
 """`hj.elasticities`: local sensitivity, by automatic differentiation."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,14 +19,16 @@ from hivjax.model.inputs import (
     current_values,
 )
 from hivjax.model.model import Model
+from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
 from hivjax.model.values import Values, real_array
 from hivjax.runs.datasets import varied_coordinates, warn_of_failures
 from hivjax.runs.runner import Runner
 from hivjax.sampling.space import schedule_dates
-from hivjax.sensitivity.experiments.output_columns import Layout
+from hivjax.sensitivity.experiments.output_columns import OutputLayout
 from hivjax.sensitivity.experiments.response import (
+    Analysed,
+    Function,
     FunctionResponse,
-    is_function,
     layout_of,
     tighter,
     with_non_finite_failed,
@@ -38,13 +39,13 @@ _AGREEMENT = 0.01
 
 
 def elasticities(
-    model: Any,
-    parameters: Any = None,
+    model: Analysed,
+    parameters: GivenParameters = None,
     *,
-    outputs: Sequence[str] | None = None,
-    times: Any = None,
+    outputs: GivenOutputs = None,
+    times: GivenTimes = None,
     names: Sequence[str] | None = None,
-    **solver: Any,
+    **solver: object,
 ) -> xr.Dataset:
     """The per cent by which each output q changes for one per cent in each parameter p: (∂q/∂p)(p/q).
 
@@ -59,7 +60,7 @@ def elasticities(
     where the parameter is 0, and NaN where the output is.
     """
     options = read_options(solver)
-    if is_function(model):
+    if callable(model) and not isinstance(model, Model):
         return _of_function(model, parameters, outputs, times, names, options)
     runner = Runner.read(model, times, parameters, ["R0"] if outputs is None else outputs, options)
     inputs, keys = runner.inputs, scalar_keys(model, names)
@@ -72,7 +73,14 @@ def elasticities(
     return result.assign_coords(varied_coordinates(inputs)).assign_attrs(model=model.name, **attributes(options, runs))
 
 
-def _of_function(function: Any, parameters: Any, outputs: Any, times: Any, names: Any, options: Options) -> xr.Dataset:
+def _of_function(
+    function: Function,
+    parameters: GivenParameters,
+    outputs: GivenOutputs,
+    times: GivenTimes,
+    names: Sequence[str] | None,
+    options: Options,
+) -> xr.Dataset:
     given = {key: real_array(value, repr(key)) for key, value in as_mapping(parameters).items()}
     if not given:
         raise InputError("a function has no defaults; give the value of each of its parameters in parameters=")
@@ -97,7 +105,7 @@ def _of_function(function: Any, parameters: Any, outputs: Any, times: Any, names
 
 
 def _scaled(
-    layout: Layout, keys: Sequence[str], points: np.ndarray, runs: Runs, slopes: Arrays, varied: Arrays
+    layout: OutputLayout, keys: Sequence[str], points: np.ndarray, runs: Runs, slopes: Arrays, varied: Arrays
 ) -> xr.Dataset:
     warn_of_failures(runs.status, varied)
     sample, rows = (("sample",), slice(None)) if varied else ((), 0)
@@ -111,7 +119,7 @@ def _scaled(
     if undefined:
         warn(f"the derivative of {listing(undefined)} is not finite; move the parameters off the kink or the root of 0")
     variables["status"] = xr.Variable(sample, runs.status[rows])
-    return xr.Dataset(variables, layout.coordinates | dict(parameter=list(keys)), dict(method="elasticities"))
+    return xr.Dataset(variables, dict(layout.coordinates, parameter=list(keys)), dict(method="elasticities"))
 
 
 def _ratio(value: np.ndarray, slope: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -133,14 +141,14 @@ def _blank_unresolved(result: xr.Dataset, runner: Runner, points: np.ndarray, ex
         warn(f"elasticities of {listing(blanked)} are NaN where the output is too small for the solver; lower atol")
 
 
-def scalar_keys(model: Model, names: Any) -> list[str]:
+def scalar_keys(model: Model, names: Sequence[str] | None) -> list[str]:
     """Canonical keys, with each array spelled out as its elements."""
     usual = [name for name in model.parameters if name not in schedule_dates(model)]
     keys = [canonical_key(model, name) for name in _listed(names, usual)]
     return list(dict.fromkeys(element for key in keys for element in element_names(model, key)))
 
 
-def _listed(names: Any, default: list[str]) -> list[str]:
+def _listed(names: Sequence[str] | None, default: list[str]) -> list[str]:
     listed = default if names is None else list(names) if np.iterable(names) and not isinstance(names, str) else [names]
     if not listed or not all(isinstance(name, str) for name in listed):
         raise InputError(f"names must list at least one parameter or starting value, not {listed!r}")

@@ -3,7 +3,8 @@
 A design is an array [run, parameter] in SALib's row order; an estimator also takes it as a DataFrame or a dict of
 columns. `values` has a row per run, with NaN for a failed run: an array [run] or [run, time] (the result calls
 it "y"), a dict or DataFrame of such arrays, or a Dataset from `hj.simulate`. `space` is a Space, a dict of ranges
-or a SALib problem, and gives the columns their names and groups. Results are those of `hj.sobol` and the others.
+or a SALib problem, and gives the columns their names and groups. Rows, parameters and times that have labels are
+matched by them. Results are those of `hj.sobol` and the others.
 """
 
 import numbers
@@ -14,13 +15,14 @@ import numpy as np
 import xarray as xr
 
 from hivjax.errors import InputError, read_probability, require_memory, whole_number
+from hivjax.model.types import GivenTimes
 from hivjax.sampling.domain import Domain
 from hivjax.sampling.keyed import read_seed
 from hivjax.sampling.space import Space
 from hivjax.sensitivity.dgsm import measures_of, require_smooth
 from hivjax.sensitivity.efast import indices_of
 from hivjax.sensitivity.experiments import designs
-from hivjax.sensitivity.experiments.run_source import OutsideRuns
+from hivjax.sensitivity.experiments.outside_runs import OutsideRuns, Table
 from hivjax.sensitivity.intervals import read_replicates
 from hivjax.sensitivity.morris import effects_of
 from hivjax.sensitivity.rank_sums import prcc_of_table, ranks
@@ -41,15 +43,21 @@ __all__ = [
     "sobol_design",
 ]
 
+GivenSpace = Mapping[str, Any]  # a Space, ranges by name, or a SALib problem
 
-def prcc(design: Any, values: Any, *, space: Any = None, times: Any = None, confidence: float = 0.95) -> xr.Dataset:
+
+def prcc(
+    design: Table, values: Table, *, space: GivenSpace | None = None, times: GivenTimes = None, confidence: float = 0.95
+) -> xr.Dataset:
     """Partial rank correlation coefficients on any sample, such as `hj.latin_hypercube` makes."""
     confidence = read_probability("confidence", confidence)
     runs = OutsideRuns(design, values, None if space is None else _domain(space).names, times)
     return prcc_of_table(runs, runs.points[runs.succeeded], runs.table[runs.succeeded], confidence)
 
 
-def sobol_design(space: Any, n: int, *, second_order: bool = False, replicates: int = 1, seed: int = 0) -> np.ndarray:
+def sobol_design(
+    space: GivenSpace, n: int, *, second_order: bool = False, replicates: int = 1, seed: int = 0
+) -> np.ndarray:
     """n (k + 2) rows for k parameters or groups, or n (2k + 2) with `second_order`, for each replicate in turn."""
     domain = _domain(space, "a Sobol design")
     factors, factor = designs.factors_of(domain.names, domain.space.groups)
@@ -63,11 +71,11 @@ def sobol_design(space: Any, n: int, *, second_order: bool = False, replicates: 
 
 
 def sobol(
-    design: Any,
-    values: Any,
+    design: Table,
+    values: Table,
     *,
-    space: Any = None,
-    times: Any = None,
+    space: GivenSpace | None = None,
+    times: GivenTimes = None,
     bootstrap: int = 200,
     replicates: int = 1,
     seed: int = 0,
@@ -93,7 +101,7 @@ def sobol(
     return with_warnings(sums.dataset(runs, n), runs)
 
 
-def morris_design(space: Any, n: int, *, levels: int = 4, seed: int = 0) -> np.ndarray:
+def morris_design(space: GivenSpace, n: int, *, levels: int = 4, seed: int = 0) -> np.ndarray:
     """`n` trajectories of k + 1 rows, for k parameters or groups."""
     domain, n = _domain(space, "a Morris design"), whole_number("n", n, 2)
     factors, factor = designs.factors_of(domain.names, domain.space.groups)
@@ -102,7 +110,13 @@ def morris_design(space: Any, n: int, *, levels: int = 4, seed: int = 0) -> np.n
 
 
 def morris(
-    design: Any, values: Any, *, space: Any = None, times: Any = None, levels: int = 4, confidence: float = 0.95
+    design: Table,
+    values: Table,
+    *,
+    space: GivenSpace | None = None,
+    times: GivenTimes = None,
+    levels: int = 4,
+    confidence: float = 0.95,
 ) -> xr.Dataset:
     """Morris's statistics. `levels` is that of the design."""
     runs, factors, factor = _read(design, values, space, times, "Morris screening")
@@ -129,7 +143,7 @@ def morris(
     )
 
 
-def efast_design(space: Any, n: int, *, harmonics: int = 4, replicates: int = 1, seed: int = 0) -> np.ndarray:
+def efast_design(space: GivenSpace, n: int, *, harmonics: int = 4, replicates: int = 1, seed: int = 0) -> np.ndarray:
     """A curve of `n` rows per parameter, for each replicate in turn. For a dummy, add a parameter to the space."""
     domain, n, replicates = _domain(space, "an eFAST design"), whole_number("n", n), read_replicates(replicates)
     _require_memory(n * len(domain.names) * replicates, domain)
@@ -140,11 +154,11 @@ def efast_design(space: Any, n: int, *, harmonics: int = 4, replicates: int = 1,
 
 
 def efast(
-    design: Any,
-    values: Any,
+    design: Table,
+    values: Table,
     *,
-    space: Any = None,
-    times: Any = None,
+    space: GivenSpace | None = None,
+    times: GivenTimes = None,
     harmonics: int = 4,
     replicates: int = 1,
     confidence: float = 0.95,
@@ -162,7 +176,7 @@ def efast(
     return indices_of(runs, curves, runs.names, n, harmonics, read_probability("confidence", confidence))
 
 
-def dgsm_design(space: Any, n: int, *, step: float = 1e-4, seed: int = 0) -> np.ndarray:
+def dgsm_design(space: GivenSpace, n: int, *, step: float = 1e-4, seed: int = 0) -> np.ndarray:
     """`n` blocks of k + 1 rows: a point, then the same with each parameter moved by `step` of its probability."""
     require_smooth(domain := _domain(space), "a DGSM design")
     if not (isinstance(step, numbers.Real) and 1e-12 <= step <= 0.25):
@@ -174,7 +188,9 @@ def dgsm_design(space: Any, n: int, *, step: float = 1e-4, seed: int = 0) -> np.
     return designs.points_at(domain, moved.reshape(-1, k))
 
 
-def dgsm(design: Any, values: Any, *, space: Any, times: Any = None, confidence: float = 0.95) -> xr.Dataset:
+def dgsm(
+    design: Table, values: Table, *, space: GivenSpace, times: GivenTimes = None, confidence: float = 0.95
+) -> xr.Dataset:
     """DGSM from finite differences. The bounds need the distributions, so `space` is required."""
     require_smooth(domain := _domain(space), "DGSM")
     runs, k = OutsideRuns(design, values, domain.names, times), len(domain.names)
@@ -191,7 +207,7 @@ def dgsm(design: Any, values: Any, *, space: Any, times: Any = None, confidence:
     )
 
 
-def _domain(space: Any, independent_for: str = "") -> Domain:
+def _domain(space: GivenSpace, independent_for: str = "") -> Domain:
     is_problem = isinstance(space, Mapping) and "names" in space and "bounds" in space
     domain = Domain(Space.from_salib(space) if is_problem else space, None, None)
     if independent_for:
@@ -199,13 +215,15 @@ def _domain(space: Any, independent_for: str = "") -> Domain:
     return domain
 
 
-def _read(design: Any, values: Any, space: Any, times: Any, method: str) -> tuple[OutsideRuns, tuple[str, ...], Any]:
+def _read(
+    design: Table, values: Table, space: GivenSpace | None, times: GivenTimes, method: str
+) -> tuple[OutsideRuns, tuple[str, ...], np.ndarray]:
     domain = None if space is None else _domain(space, method)
     runs = OutsideRuns(design, values, domain.names if domain else None, times)
     return runs, *designs.factors_of(runs.names, domain.space.groups if domain else {})
 
 
-def _discrete(space: Any) -> bool:
+def _discrete(space: GivenSpace | None) -> bool:
     return space is not None and any(distribution.discrete for distribution in _domain(space).space.values())
 
 

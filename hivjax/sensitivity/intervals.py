@@ -1,7 +1,6 @@
 """Confidence intervals from resampled or left-out parts of a design."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -11,13 +10,13 @@ from hivjax.sensitivity.experiments.output_columns import Statistics
 MOST_REPLICATES = 1000
 
 
-def read_replicates(replicates: Any) -> int:
+def read_replicates(replicates: object) -> int:
     if (replicates := whole_number("replicates", replicates)) > MOST_REPLICATES:
         raise InputError(f"replicates must be at most {MOST_REPLICATES:,}, not {replicates:,}; raise n instead")
     return replicates
 
 
-def student(confidence: float, degrees: Any) -> Any:
+def student(confidence: float, degrees: int | np.ndarray) -> np.ndarray:
     """How many standard errors an interval reaches to each side."""
     from scipy.special import stdtrit
 

@@ -2,16 +2,17 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hivjax.errors import InputError, read_probability, warn, whole_number
+from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
+from hivjax.sampling.space import Ranges
 from hivjax.sensitivity.experiments.constant_outputs import blanked, mean_and_deviation
 from hivjax.sensitivity.experiments.designs import factors_of, morris_points, read_levels
 from hivjax.sensitivity.experiments.experiment import Experiment
-from hivjax.sensitivity.experiments.response import by_name
+from hivjax.sensitivity.experiments.response import Analysed, by_name
 from hivjax.sensitivity.experiments.run_source import Source
 from hivjax.sensitivity.intervals import student, with_interval
 
@@ -19,17 +20,17 @@ _FEWEST_TRAJECTORIES = 10
 
 
 def morris(
-    model: Any,
-    space: Any,
+    model: Analysed,
+    space: Ranges,
     *,
     n: int,
-    times: Any = None,
-    parameters: Any = None,
-    outputs: Sequence[str] | None = None,
+    times: GivenTimes = None,
+    parameters: GivenParameters = None,
+    outputs: GivenOutputs = None,
     levels: int = 4,
     seed: int = 0,
     confidence: float = 0.95,
-    **solver: Any,
+    **solver: object,
 ) -> xr.Dataset:
     """Elementary effects along `n` trajectories, for independent inputs, from n (k + 1) runs for k parameters.
 
@@ -48,7 +49,7 @@ def morris(
     return effects_of(experiment, points, *experiment.run(points), factors, factor, levels, confidence)
 
 
-def checked_size(experiment: Experiment, n: Any, levels: Any) -> tuple[int, int]:
+def checked_size(experiment: Experiment, n: object, levels: object) -> tuple[int, int]:
     n, levels = whole_number("n", n, 2), read_levels(levels)
     experiment.domain.require_independent("hj.morris")
     experiment.require_memory(n * (len(experiment.names) + 1), 6)

@@ -1,16 +1,19 @@
 """`hj.prcc`: partial rank correlation coefficients (Marino et al. 2008)."""
 
 import os
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from hivjax.engine.problem import Runs
 from hivjax.errors import InputError, read_probability, whole_number
+from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
 from hivjax.progress import progress
 from hivjax.sampling.hypercube import Hypercube
+from hivjax.sampling.space import Ranges
 from hivjax.sensitivity.experiments.experiment import Experiment
+from hivjax.sensitivity.experiments.response import Analysed
 from hivjax.sensitivity.prcc_of_sweep import prcc_of_sweep
 from hivjax.sensitivity.rank_sums import prcc_of_table, require_enough_runs
 from hivjax.sweeps.cluster import map_tasks
@@ -20,17 +23,17 @@ _RUNS_PER_TASK = 2**14
 
 
 def prcc(
-    model: Any,
-    space: Any = None,
+    model: Analysed | xr.Dataset | xr.DataArray | str | os.PathLike[str],
+    space: Ranges | None = None,
     *,
     n: int | None = None,
-    times: Any = None,
-    parameters: Any = None,
-    outputs: Sequence[str] | None = None,
+    times: GivenTimes = None,
+    parameters: GivenParameters = None,
+    outputs: GivenOutputs = None,
     seed: int = 0,
     confidence: float = 0.95,
     client: Any = None,
-    **solver: Any,
+    **solver: object,
 ) -> xr.Dataset:
     """How strongly each output rises or falls with each parameter, once the others are accounted for.
 
@@ -54,7 +57,7 @@ def prcc(
     n = checked_size(experiment, n)
     cube, response = Hypercube(experiment.domain, n, seed), experiment.response
 
-    def work(rows: slice) -> Any:
+    def work(rows: slice) -> tuple[np.ndarray, Runs]:
         points = np.column_stack(list(cube.rows(rows.start, rows.stop).values()))
         return points, response.run(points)
 
@@ -70,7 +73,7 @@ def prcc(
     return prcc_of_table(experiment, inputs[:, :done].T, table[:, :done].T, confidence)
 
 
-def checked_size(experiment: Experiment, n: Any) -> int:
+def checked_size(experiment: Experiment, n: object) -> int:
     n = whole_number("n", n)
     require_enough_runs(n, len(experiment.names))
     experiment.require_memory(n, 1.5, "lower n, or sweep into a store and give its path to hj.prcc")

@@ -1,18 +1,18 @@
 """PRCC from a finished sweep. A stored one that is too large to load is read three times, in bounded memory."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hivjax.engine.problem import Runs
 from hivjax.errors import InputError
+from hivjax.model.types import GivenOutputs, GivenTimes
 from hivjax.progress import progress
 from hivjax.runs.request import read_times
 from hivjax.runs.result_elements import elements
 from hivjax.sensitivity.experiments.constant_outputs import Centring
-from hivjax.sensitivity.experiments.output_columns import Layout
+from hivjax.sensitivity.experiments.output_columns import OutputLayout
 from hivjax.sensitivity.experiments.response import with_non_finite_failed
 from hivjax.sensitivity.experiments.run_source import Source
 from hivjax.sensitivity.rank_sums import RankSums, prcc_of_table
@@ -23,7 +23,7 @@ NUMBERS_PER_BLOCK = 2**22
 _MOST_KNOTS, _LEAST_KNOTS = 4096, 256
 
 
-def prcc_of_sweep(runs: xr.Dataset, times: Any, outputs: Any, confidence: float) -> xr.Dataset:
+def prcc_of_sweep(runs: xr.Dataset, times: GivenTimes, outputs: GivenOutputs, confidence: float) -> xr.Dataset:
     sweep = _Sweep(runs if times is None else _at_times(runs, times), outputs)
     if sweep.dataset.chunks and sweep.size * sweep.width > LOADED_WHOLE:
         return _in_passes(sweep, confidence)
@@ -33,8 +33,8 @@ def prcc_of_sweep(runs: xr.Dataset, times: Any, outputs: Any, confidence: float)
 
 
 class _Sweep(Source):
-    def __init__(self, dataset: xr.Dataset, outputs: Any) -> None:
-        layout = Layout.of_runs(dataset, outputs)
+    def __init__(self, dataset: xr.Dataset, outputs: GivenOutputs) -> None:
+        layout = OutputLayout.of_runs(dataset, outputs)
         self._inputs = input_names(dataset)
         if not self._inputs:
             raise InputError("the Dataset has no varied parameters as coordinates; give the result of hj.sweep")
@@ -106,7 +106,7 @@ def _survey(sweep: _Sweep) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
     return knots, *centring.restored(mean, square - mean**2)
 
 
-def _at_times(dataset: xr.Dataset, times: Any) -> xr.Dataset:
+def _at_times(dataset: xr.Dataset, times: GivenTimes) -> xr.Dataset:
     wanted = read_times(times)
     if "time" not in dataset.coords:
         return dataset

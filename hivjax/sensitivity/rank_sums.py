@@ -1,13 +1,11 @@
 """Partial rank correlations from running sums of ranks: one inverse serves every parameter and output."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from hivjax.errors import InputError, listing, warn
 from hivjax.sensitivity.experiments.constant_outputs import blanked, mean_and_deviation
-from hivjax.sensitivity.experiments.output_columns import Layout, Statistics
+from hivjax.sensitivity.experiments.output_columns import OutputLayout, Statistics
 from hivjax.sensitivity.experiments.run_source import Source
 
 _ROUND_OFF = 1e-13  # of the ranks' variance
@@ -86,7 +84,7 @@ class RankSums:
                 self._binned[..., :k] += (weights @ x.T).reshape(k, self.bins, k)
                 self._in_bin += np.count_nonzero(member, axis=1).reshape(k, self.bins)
 
-    def dataset(self, constant: np.ndarray, confidence: float, **more: Any) -> xr.Dataset:
+    def dataset(self, constant: np.ndarray, confidence: float, **more: object) -> xr.Dataset:
         """The coefficients, with a warning where they mislead."""
         k, inverse = len(self.names), self._inverse()
         layout = self.source.layout
@@ -148,7 +146,7 @@ class RankSums:
             turning[j] = (steps > needed).any(axis=0) & (steps < -needed).any(axis=0)
         return turning & (self.size - k >= 4 * self.bins)
 
-    def _warn(self, layout: Layout, turning: np.ndarray, poor: np.ndarray) -> None:
+    def _warn(self, layout: OutputLayout, turning: np.ndarray, poor: np.ndarray) -> None:
         if turning.any():
             culprits = listing([repr(name) for name, row in zip(self.names, turning, strict=True) if row.any()])
             places = layout.describe(np.asarray(turning.any(axis=0)))

@@ -1,8 +1,8 @@
 """Reads a ranking of the parameters off any method's result, and says when a result cannot support one."""
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Container, Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ METHODS = dict(
 )
 
 
-def method_of(result: Any) -> Ranking:
+def method_of(result: object) -> Ranking:
     if not isinstance(result, xr.Dataset) or result.attrs.get("method") not in METHODS:
         raise InputError(f"expected the Dataset that one of hj.{', hj.'.join(METHODS)} returns")
     return METHODS[result.attrs["method"]]
@@ -67,7 +67,7 @@ def statistics_of(result: xr.Dataset, output: str | None = None) -> xr.DataArray
     return spread.rename(quantile="statistic").assign_coords(statistic=["elasticity", "low", "high"])
 
 
-def at_time(variable: xr.DataArray, time: Any = None) -> xr.DataArray:
+def at_time(variable: xr.DataArray, time: float | None = None) -> xr.DataArray:
     """At the nearest time, or by default the last at which the output is not constant."""
     if "time" not in variable.coords:
         return variable
@@ -76,9 +76,9 @@ def at_time(variable: xr.DataArray, time: Any = None) -> xr.DataArray:
     if time is None:
         defined = variable.notnull().any([dim for dim in variable.dims if dim != "time"]).values
         return variable.isel(time=np.flatnonzero(defined)[-1] if defined.any() else -1)
-    if (time := real_array(time, "time")).ndim:
+    if real_array(time, "time").ndim:
         raise InputError("time must be one number, not several")
-    if not times[0] <= time <= times[-1]:
+    if not times[0] <= (time := float(time)) <= times[-1]:
         raise InputError(f"time {time:g} is outside the result, which runs from {times[0]:g} to {times[-1]:g}")
     return variable.sel(time=time, method="nearest")
 
@@ -95,7 +95,7 @@ def when(variable: xr.DataArray) -> str:
     return f" at {variable['time'].attrs.get('units', 'time')} {float(variable['time']):.8g}"
 
 
-def interval_names(known: Any, statistic: str) -> list[str]:
+def interval_names(known: Container[str], statistic: str) -> list[str]:
     """Those of the `known` statistics that bound `statistic`, or none."""
     bare = ["low", "high"] if statistic in ("prcc", "elasticity") else []
     return [name for name in (f"{statistic}_low", f"{statistic}_high", *bare) if name in known]

@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hivjax.engine.problem import Runs
 from hivjax.errors import InputError, read_probability, warn, whole_number
+from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
 from hivjax.progress import progress
-from hivjax.sampling.space import Space
+from hivjax.sampling.space import Ranges, Space
 from hivjax.sensitivity.experiments.designs import SobolPoints, factors_of, power_of_two, sobol_points
 from hivjax.sensitivity.experiments.experiment import Experiment
+from hivjax.sensitivity.experiments.response import Analysed
 from hivjax.sensitivity.experiments.run_source import Source
 from hivjax.sensitivity.intervals import read_replicates
 from hivjax.sensitivity.ranking import warn_if_unranked
@@ -23,13 +26,13 @@ _MOST_ROWS_PER_TASK = 2048
 
 
 def sobol(
-    model: Any,
-    space: Any,
+    model: Analysed,
+    space: Ranges,
     *,
     n: int | None = None,
-    times: Any = None,
-    parameters: Any = None,
-    outputs: Sequence[str] | None = None,
+    times: GivenTimes = None,
+    parameters: GivenParameters = None,
+    outputs: GivenOutputs = None,
     second_order: bool = False,
     groups: Mapping[str, Sequence[str]] | None = None,
     bootstrap: int = 200,
@@ -39,7 +42,7 @@ def sobol(
     seed: int = 0,
     confidence: float = 0.95,
     client: Any = None,
-    **solver: Any,
+    **solver: object,
 ) -> xr.Dataset:
     """First-order and total Sobol indices, for independent inputs, from n (k + 2) runs for k parameters.
 
@@ -64,7 +67,7 @@ def sobol(
     scrambles = [SobolPoints(2 * len(factor), plan.seed, replicate) for replicate in range(plan.replicates)]
     batch = min(max(experiment.batch_size(plan.runs_per_row), STRATUM), _MOST_ROWS_PER_TASK)
 
-    def work(task: tuple[int, int, np.ndarray]) -> Any:
+    def work(task: tuple[int, int, np.ndarray]) -> tuple[tuple[int, int], np.ndarray, Runs]:
         points = sobol_points(domain, task[2], factor, plan.second_order)
         return task[:2], points, response.run(points)
 
@@ -84,19 +87,19 @@ def sobol(
     return with_warnings(result, experiment)
 
 
-def with_groups(space: Any, groups: Any) -> Any:
-    return space if groups is None else Space(space, groups=groups)
+def with_groups(space: Ranges, groups: Mapping[str, Sequence[str]] | None) -> Space:
+    return Space(space, groups=groups)
 
 
 def checked_plan(
     experiment: Experiment,
-    n: Any,
-    second_order: Any,
-    bootstrap: Any,
-    replicates: Any,
-    precision: Any,
-    max_n: Any,
-    confidence: Any,
+    n: object,
+    second_order: object,
+    bootstrap: object,
+    replicates: object,
+    precision: object,
+    max_n: object,
+    confidence: object,
 ) -> tuple[SobolPlan, list[int]]:
     """The plan, and the sizes to try in turn."""
     if (n is None) == (precision is None):
@@ -124,7 +127,7 @@ def checked_plan(
 
 
 def read_plan(
-    factors: tuple[str, ...], second_order: Any, bootstrap: Any, replicates: Any, confidence: Any, seed: int
+    factors: tuple[str, ...], second_order: object, bootstrap: object, replicates: object, confidence: object, seed: int
 ) -> SobolPlan:
     if not isinstance(second_order, bool | np.bool_):
         raise InputError(f"second_order must be True or False, not {second_order!r}")

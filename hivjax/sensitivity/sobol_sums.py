@@ -6,14 +6,13 @@ Saltelli (2002). A base row holds the runs A, AB₁ ... ABₖ, (BA₁ ... BAₖ,
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hivjax.errors import require_memory, warn
 from hivjax.sensitivity.experiments.constant_outputs import Centring, is_constant
-from hivjax.sensitivity.experiments.output_columns import Layout
+from hivjax.sensitivity.experiments.output_columns import OutputLayout
 from hivjax.sensitivity.experiments.run_source import Source
 from hivjax.sensitivity.intervals import bootstrap_margin, jackknife_margin, leave_one_out, with_interval
 
@@ -52,7 +51,7 @@ class SobolPlan:
 
 
 class SobolSums:
-    def __init__(self, plan: SobolPlan, layout: Layout) -> None:
+    def __init__(self, plan: SobolPlan, layout: OutputLayout) -> None:
         plan.require_memory(layout.width)
         self.plan, self.layout = plan, layout
         self.counts, self._count_shifts = np.zeros(plan.replicates), np.zeros(plan.bootstrap)
@@ -66,7 +65,7 @@ class SobolSums:
     def add(self, table: np.ndarray, succeeded: np.ndarray, replicate: int, first: int) -> None:
         """Add the runs of the base rows from number `first` on. A row counts only if all its runs succeeded."""
         rows = table.reshape(-1, self.plan.runs_per_row, self.layout.width)
-        kept: Any = succeeded.reshape(len(rows), -1).all(axis=1)
+        kept = np.asarray(succeeded.reshape(len(rows), -1).all(axis=1))
         for start in range(0, len(rows), STRATUM):
             keep = kept[start : start + STRATUM]
             if not keep.any():
@@ -155,7 +154,7 @@ class SobolSums:
         sums[:, 2 * k + 2 :] -= mean * (runs[:, 1 + k + i] + runs[:, 1 + j] - runs[:, :1] - runs[:, -1:])
         return sums
 
-    def _variances(self, sums: np.ndarray, count: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _variances(self, sums: np.ndarray, count: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The whole variance [..., column], and its first-order, total and second-order parts [..., index, column]."""
         k, (i, j) = len(self.plan.factors), self.plan.pairs
         with np.errstate(all="ignore"):
@@ -179,7 +178,9 @@ class SobolSums:
         weights *= spacing.reshape(-1, *[1] * (own.ndim - 1))
         return lambda values: (layout.part(name, values) * weights).sum(axis=-own.ndim)
 
-    def _interactions(self, name: str, estimate: np.ndarray, margin: np.ndarray) -> dict[str, Any]:
+    def _interactions(
+        self, name: str, estimate: np.ndarray, margin: np.ndarray
+    ) -> dict[str, tuple[Sequence[str], np.ndarray]]:
         k, (i, j) = len(self.plan.factors), self.plan.pairs
         dims: Sequence[str] = (*self.layout.dims[name], "parameter", "parameter_2")
         variables = {}

@@ -104,3 +104,39 @@ def test_labelled_runs_must_match_the_design_and_the_time_asked_for():
         hj.prcc(runs.sel(time=2), times=[1])
     with pytest.raises(hj.InputError, match="run 0 was made with a = "):
         hj.estimators.prcc(other, runs)
+
+
+@pytest.mark.parametrize("method", ["sobol", "morris", "efast", "dgsm", "prcc"])
+def test_rows_parameters_and_times_are_matched_by_label(method):
+    estimator, space = getattr(hj.estimators, method), dict(a=(0, 1), b=(0, 1))
+    x = getattr(hj.estimators, f"{method}_design", hj.estimators.sobol_design)(space, 1024)
+    y = x @ [[1, 2], [2, 1]]
+    expected = estimator(x, y, space=space, times=[5, 7])["y"]
+    design = pd.DataFrame(x, columns=["a", "b"])
+    shuffled = pd.DataFrame(y, columns=[5, 7]).sample(frac=1, random_state=0)[[7, 5]]
+    array = xr.DataArray(shuffled, dims=["sample", "time"])
+    for given, values in [
+        (design, dict(y=shuffled)),
+        (dict(b=design.b[::-1], a=design.a), dict(y=array.T)),
+        (xr.DataArray(design[["b", "a"]]).T, array.rename(sample="run").T),
+        (xr.Dataset(design.rename_axis("sample")), array.to_dataset(name="y")),
+    ]:
+        xr.testing.assert_allclose(estimator(given, values, space=space)["y"], expected)
+    for values in (shuffled[7].to_frame("y"), shuffled[7]):
+        assert_allclose(estimator(design, values, space=space)["y"], expected.sel(time=7), atol=1e-12)
+
+
+def test_labels_that_leave_the_order_in_doubt_are_refused():
+    design = hj.latin_hypercube(dict(a=(0, 1), b=(0, 1)), 50).to_dataframe()
+    y, backwards = design.a - design.b, design[::-1]
+    for given, values in [
+        (design.to_numpy(), y[::-1]),
+        (backwards, pd.Series(y[::-1].to_numpy())),
+        (design, y.set_axis(range(1, 51))),
+        (design, y.set_axis([0, *range(49)])),
+    ]:
+        with pytest.raises(hj.InputError, match="give both the same index"):
+            hj.estimators.prcc(given, values)
+    with pytest.raises(hj.InputError, match="labelled with other times"):
+        hj.estimators.prcc(design, dict(y=pd.DataFrame({3: y, 4: y})), times=[1, 2])
+    xr.testing.assert_allclose(hj.estimators.prcc(backwards, y[::-1]), hj.estimators.prcc(design, y))

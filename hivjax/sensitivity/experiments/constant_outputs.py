@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from hivjax.errors import warn
-from hivjax.sensitivity.experiments.output_columns import Layout, Statistics
+from hivjax.sensitivity.experiments.output_columns import OutputLayout, Statistics
 
 _ULPS = 100
 _GATHERED_ROUND_OFF = 100  # times as much again, in a conserved total after many steps
 
 
-def is_constant(mean: np.ndarray, deviation: np.ndarray, solver_error: Any = 0.0) -> np.ndarray:
+def is_constant(mean: np.ndarray, deviation: np.ndarray, solver_error: float | np.ndarray = 0.0) -> np.ndarray:
     """By column, from the mean and the standard deviation over the runs."""
     return deviation <= np.maximum(_ULPS * np.spacing(np.abs(mean)), solver_error)
 
 
 def is_constant_when_finished(
-    mean: np.ndarray, deviation: np.ndarray, attributes: Mapping[str, Any], layout: Layout
+    mean: np.ndarray, deviation: np.ndarray, attributes: Mapping[str, Any], layout: OutputLayout
 ) -> np.ndarray:
     """Finished runs cannot be repeated more tightly, so the tolerances that they record stand for their error."""
     if "rtol" not in attributes or "atol" not in attributes:

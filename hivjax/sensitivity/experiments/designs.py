@@ -1,8 +1,7 @@
 """The points at which each method runs a model, in SALib's row order."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -21,7 +20,7 @@ def points_at(domain: Domain, unit: np.ndarray) -> np.ndarray:
     return np.column_stack(list(domain.values(unit).values()))
 
 
-def factors_of(names: Sequence[str], groups: Any) -> tuple[tuple[str, ...], np.ndarray]:
+def factors_of(names: Sequence[str], groups: Mapping[str, Sequence[str]]) -> tuple[tuple[str, ...], np.ndarray]:
     """The groups in the order of their first members, and the number of each parameter's group."""
     label = {member: group for group, members in groups.items() for member in members}
     own = [label.get(name, name) for name in names]
@@ -29,7 +28,7 @@ def factors_of(names: Sequence[str], groups: Any) -> tuple[tuple[str, ...], np.n
     return factors, np.array([factors.index(group) for group in own])
 
 
-def power_of_two(n: Any, least: int, name: str = "n") -> int:
+def power_of_two(n: object, least: int, name: str = "n") -> int:
     """The number of Sobol points to use when `n` are asked for."""
     if (n := whole_number(name, n, least)) > MOST_SOBOL_POINTS:
         raise InputError(f"{name} is {n:,}, but a Sobol sequence has at most {MOST_SOBOL_POINTS:,} points; lower it")
@@ -69,7 +68,7 @@ def sobol_points(domain: Domain, unit: np.ndarray, factor: np.ndarray, second_or
     return sobol_rows(a, b, factor, second_order).reshape(-1, len(factor))
 
 
-def read_levels(levels: Any) -> int:
+def read_levels(levels: object) -> int:
     if (levels := whole_number("levels", levels, 2)) % 2:
         raise InputError(f"levels must be even, such as 4, so that all are visited equally often; not {levels}")
     if levels > MAX_LEVELS:

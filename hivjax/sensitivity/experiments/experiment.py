@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +9,11 @@ from hivjax.engine.options import read_options
 from hivjax.engine.problem import Runs
 from hivjax.engine.result_attributes import attributes
 from hivjax.errors import require_memory
+from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
 from hivjax.sampling.keyed import read_seed
+from hivjax.sampling.space import Ranges
 from hivjax.sensitivity.experiments.constant_outputs import is_constant
-from hivjax.sensitivity.experiments.response import read_response
+from hivjax.sensitivity.experiments.response import Analysed, read_response
 from hivjax.sensitivity.experiments.run_source import Source
 
 _PROBES = 64  # runs that are repeated at a tighter tolerance
@@ -21,7 +22,14 @@ _NUMBERS_PER_BATCH = 2**21
 
 class Experiment(Source):
     def __init__(
-        self, model: Any, space: Any, times: Any, parameters: Any, outputs: Any, seed: Any, solver: Mapping[str, Any]
+        self,
+        model: Analysed,
+        space: Ranges,
+        times: GivenTimes,
+        parameters: GivenParameters,
+        outputs: GivenOutputs,
+        seed: object,
+        solver: Mapping[str, object],
     ) -> None:
         self.seed = read_seed(seed)
         self.response, self.domain = read_response(model, space, times, parameters, outputs, read_options(solver))
@@ -53,7 +61,7 @@ class Experiment(Source):
             self._solver_error = self.response.solver_error(self._probes, self.tally.provenance.solver)
         return is_constant(mean, deviation, self._solver_error)
 
-    def attributes(self, method: str, **more: Any) -> dict[str, Any]:
+    def attributes(self, method: str, **more: object) -> dict[str, object]:
         made = attributes(self.response.options, self.tally.provenance, self.seed)
         space = json.dumps(self.domain.space.describe())
         return dict(model=self.response.label, **made, space=space) | super().attributes(method, **more)

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hivjax.errors import InputError, listing
 from hivjax.model.checks import RESERVED
-from hivjax.model.types import Shape
+from hivjax.model.types import Array, GivenOutputs, GivenTimes, Shape
 from hivjax.runs.request import read_times
 from hivjax.sweeps.sweep_reader import output_names
 
@@ -18,16 +17,16 @@ Statistics = dict[str, np.ndarray]  # by statistic: [parameter, column]
 
 
 @dataclass(frozen=True)
-class Layout:
+class OutputLayout:
     """The axes and shape that each output has in one run. `time` comes first where there is one."""
 
     dims: dict[str, tuple[str, ...]]
     shapes: dict[str, Shape]
-    coordinates: dict[str, Any]
+    coordinates: Mapping[str, object]
     units: dict[str, str | None] = field(default_factory=dict)
 
     @classmethod
-    def of_shapes(cls, shapes: Mapping[str, Shape], times: Any = None) -> "Layout":
+    def of_shapes(cls, shapes: Mapping[str, Shape], times: GivenTimes = None) -> "OutputLayout":
         """For outputs that have no named axes: the first axis of each is time."""
         if not shapes:
             raise InputError("there are no outputs to analyse; give at least one")
@@ -51,7 +50,7 @@ class Layout:
         return cls(dims, dict(shapes), coordinates)
 
     @classmethod
-    def of_runs(cls, runs: xr.Dataset, outputs: Any = None) -> "Layout":
+    def of_runs(cls, runs: xr.Dataset, outputs: GivenOutputs = None) -> "OutputLayout":
         """For the outputs of a Dataset that has the dimension `sample`."""
         dims = {}
         for name in output_names(runs, outputs):
@@ -71,7 +70,7 @@ class Layout:
         ends = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
         return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.shapes)}
 
-    def table(self, values: Mapping[str, Any], *trailing: int) -> np.ndarray:
+    def table(self, values: Mapping[str, Array | xr.Variable], *trailing: int) -> np.ndarray:
         """Outputs of shape [run, ..., *trailing] side by side, as [run, column, *trailing]."""
         parts = [np.asarray(values[name], float).reshape(len(values[name]), -1, *trailing) for name in self.shapes]
         return np.concatenate(parts, axis=1) if parts[1:] else parts[0]
@@ -83,7 +82,7 @@ class Layout:
         """One output's share of an array whose last axis is the columns, with the output's own axes in their place."""
         return array[..., self.spans[name]].reshape((*array.shape[:-1], *self.shapes[name]))
 
-    def dataset(self, statistics: Statistics, names: Sequence[str], attributes: Mapping[str, Any]) -> xr.Dataset:
+    def dataset(self, statistics: Statistics, names: Sequence[str], attributes: Mapping[str, object]) -> xr.Dataset:
         """One variable per output, with dims (`statistic`, `time`, ..., `parameter`)."""
         stacked = np.stack(list(statistics.values()))
         variables = {

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +17,17 @@ from hivjax.errors import InputError, unknown_name
 from hivjax.model.checks import trace
 from hivjax.model.inputs import Inputs, check_range
 from hivjax.model.model import Model
-from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
+from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes, Number
 from hivjax.model.values import Values, real_array
 from hivjax.runs.datasets import output_coordinates
 from hivjax.runs.request import read_names
 from hivjax.runs.runner import Runner
 from hivjax.sampling.domain import Domain
 from hivjax.sampling.space import Ranges, Space
-from hivjax.sensitivity.experiments.output_columns import Layout
+from hivjax.sensitivity.experiments.output_columns import OutputLayout
+
+Function = Callable[[Values], Mapping[str, Number]]  # of `p`, giving outputs by name
+Analysed = Model | Function
 
 _TIGHTER = 100
 
@@ -59,11 +61,11 @@ class FunctionResponse:
 
     def __init__(
         self,
-        function: Callable[[Values], Any],
+        function: Function,
         centre: Mapping[str, float],
         bind: Callable[[Arrays], Values],
-        times: Any,
-        outputs: Any,
+        times: GivenTimes,
+        outputs: GivenOutputs,
         options: Options,
     ) -> None:
         self.function, self.bind, self.options, self.names = function, bind, options, tuple(centre)
@@ -76,7 +78,7 @@ class FunctionResponse:
         for name in wanted:
             if name not in shapes:
                 raise InputError(unknown_name("output", name, map(str, shapes), self.label))
-        self.layout = Layout.of_shapes({name: shapes[name] for name in wanted}, times)
+        self.layout = OutputLayout.of_shapes({name: shapes[name] for name in wanted}, times)
 
     def run(self, points: np.ndarray) -> Runs:
         return self._values(by_name(self.names, points), self.options)
@@ -87,7 +89,7 @@ class FunctionResponse:
     def solver_error(self, points: np.ndarray, solver: str) -> np.ndarray:
         return np.zeros(self.layout.width)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Machine code stays behind: a worker compiles for its own CPU."""
         return {name: value for name, value in vars(self).items() if not isinstance(value, BatchFunction)}
 
@@ -108,7 +110,7 @@ class FunctionResponse:
         everything = self._everything(point)
         return {name: jnp.asarray(everything[name], float) for name in self.layout.shapes}
 
-    def _everything(self, point: Arrays) -> Any:
+    def _everything(self, point: Arrays) -> Mapping[str, Number]:
         return self.function(self.bind(point))
 
 
@@ -116,7 +118,7 @@ Response = ModelResponse | FunctionResponse
 
 
 def read_response(
-    model: Model | Callable,
+    model: Analysed,
     space: Ranges,
     times: GivenTimes,
     parameters: GivenParameters,
@@ -146,14 +148,10 @@ def tighter(runner: Runner, solver: str) -> Runner:
     return dataclasses.replace(runner, options=options)
 
 
-def layout_of(runner: Runner) -> Layout:
+def layout_of(runner: Runner) -> OutputLayout:
     dims = {name: runner.dims(name) for name in runner.outputs}
     units = {name: unit_attributes(runner.model, name).get("units") for name in dims}
-    return Layout(dims, {name: runner.shape(name) for name in dims}, output_coordinates(runner), units)
-
-
-def is_function(model: Model | Callable) -> bool:
-    return callable(model) and not isinstance(model, Model)
+    return OutputLayout(dims, {name: runner.shape(name) for name in dims}, output_coordinates(runner), units)
 
 
 def with_non_finite_failed(status: np.ndarray, *tables: np.ndarray) -> np.ndarray:

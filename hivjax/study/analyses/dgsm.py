@@ -26,7 +26,7 @@ def check(study: Study, table: Schema) -> None:
 
 
 def run(study: Study, table: Schema) -> Section:
-    result = dgsm(study.model, study.space, **arguments(study, table))
+    result = dgsm(study.model, study.require_space(), **arguments(study, table))
     caption = (
         f"The most that each parameter's total index for {{}} can be, and the {level(result)} interval of that bound."
     )

@@ -29,7 +29,7 @@ def check(study: Study, table: Schema) -> None:
 
 
 def run(study: Study, table: Schema) -> Section:
-    result = efast(study.model, study.space, **arguments(study, table))
+    result = efast(study.model, study.require_space(), **arguments(study, table))
     caption = (
         "The share of the variance of {} that is due to each parameter alone (first-order) and with its interactions "
         "(total). The dashed line is the total index of a dummy that has no effect. Intervals show how the search "

@@ -25,7 +25,7 @@ def check(study: Study, table: Schema) -> None:
 
 
 def run(study: Study, table: Schema) -> Section:
-    result = morris(study.model, study.space, **arguments(study, table))
+    result = morris(study.model, study.require_space(), **arguments(study, table))
     caption = f"The mean size μ* of each parameter's elementary effects on {{}}, and its {level(result)} interval."
     section = report(study, "Morris screening", result, caption, _add_plane)
     section.methods = (

@@ -52,7 +52,7 @@ def check(study: Study, table: Schema) -> None:
 
 def run(study: Study, table: Schema) -> Section:
     given: Keywords = arguments(study, table, "convergence") | dict(n=_size(table), client=study.client)
-    result = sobol(study.model, study.space, **given)
+    result = sobol(study.model, study.require_space(), **given)
     smaller = _smaller_designs(study, given, result) if table.convergence else []
     overall: dict[str, pd.DataFrame] = {}
 
@@ -102,7 +102,7 @@ def _smaller_designs(study: Study, given: Keywords, result: xr.Dataset) -> list[
     for n in (result.attrs["n"] // 4**power for power in (3, 2, 1)):
         if n >= _LEAST_CONVERGENCE_N:
             with collect_warnings([]), contextlib.suppress(InputError):  # too few rows, or too many of them failed
-                results.append(sobol(study.model, study.space, **given | settings | dict(n=n)))
+                results.append(sobol(study.model, study.require_space(), **given | settings | dict(n=n)))
     return results
 
 
