@@ -4,6 +4,7 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,6 +65,15 @@ def test_a_trace_in_float32_is_refused():
         slope(RATE)
     with jax.enable_x64(True):
         assert slope(RATE) == pytest.approx(2, rel=1e-14)
+
+
+def test_an_array_that_has_already_lost_digits():
+    def reading(dates):
+        return hj.Model(lambda t, y, p: dict(x=dates[0] - t), initial=dict(x=0.0))
+
+    reading(jnp.array([2010.5]))
+    with pytest.warns(hj.ResultWarning, match="'dates' is float32"):
+        reading(jnp.array([2010.1]))
 
 
 def test_public_functions_still_pickle():

@@ -37,6 +37,13 @@ class Watch:
         """For what the functions change themselves, such as a count of their calls."""
         self._variables = [(name, read, was) for name, read, was in self._variables if _numbers(read()) == was]
 
+    def warn_of_float32(self) -> None:
+        for name, read, _ in self._variables:
+            if isinstance(value := read(), jax.Array) and value.dtype == np.float32 and _bytes(value):
+                single = np.asarray(value)
+                if not np.array_equal(single, single.astype(str).astype(float), equal_nan=True):  # 0.5 loses nothing
+                    warn(f"{name!r} is float32, so it has lost digits; make it after importing hivjax, or with NumPy")
+
     def warn_of_change(self, owner: str) -> None:
         for name, read, was in self._variables:
             if _numbers(read()) != was:

@@ -112,6 +112,7 @@ class Model:
             if key not in self.shapes:
                 raise InputError(f"in units: {unknown_name('state or output', key, self.shapes)}")
         self._watch.forget_changed()
+        self._watch.warn_of_float32()
         self._compiled: dict[Hashable, Any] = {}
 
     def replace(self, **changes: Any) -> "Model":
