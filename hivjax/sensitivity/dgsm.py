@@ -17,6 +17,7 @@ from hivjax.sensitivity.experiments.designs import SobolPoints, points_at, power
 from hivjax.sensitivity.experiments.experiment import Experiment
 from hivjax.sensitivity.experiments.response import Analysed
 from hivjax.sensitivity.experiments.run_source import Source
+from hivjax.sensitivity.heavy_tails import rests_on_few, warn_of_heavy_tails
 from hivjax.sensitivity.intervals import jackknife_margin, leave_one_out, with_interval
 
 Batch = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # points, outputs, slopes [run, column, parameter], kept
@@ -24,6 +25,9 @@ Sums = TypeVar("Sums", np.ndarray, xr.DataArray)
 
 _PARTS = 16  # of the design, which the jackknife leaves out in turn
 _LEAST_N = 4
+_FEWEST_RUNS = 5  # fewer than for an index, since slopes and values share their extremes, which cancel in the bound
+_SLIGHT = 0.01  # of the variance
+_WAVES, _CHANCE = 3, 4.0
 _LEAST_SUM = 0.95  # and not 1, to allow for sampling error
 
 
@@ -76,6 +80,7 @@ def measures_of(source: Source, domain: Domain, batches: Iterable[Batch], n: int
     layout, k, parts = source.layout, len(source.names), min(_PARTS, n)
     lengths = [_PoincareLength(name, distribution) for name, distribution in domain.space.items()]
     sums, centring, done = np.zeros((parts, 3 + 2 * k, layout.width)), None, 0
+    fourth, waves = np.zeros((1 + k, layout.width)), _Waves(domain, layout.width)
     for points, table, slopes, kept in batches:
         part, done = (np.arange(done, done + len(kept)) * parts // n)[kept], done + len(kept)
         if not kept.any():
@@ -83,12 +88,15 @@ def measures_of(source: Source, domain: Domain, batches: Iterable[Batch], n: int
         centring = centring or Centring(table[kept])
         values, squares = centring(table[kept]), np.square(slopes[kept] / centring.unit[:, None])
         weights = np.column_stack([length(x) for length, x in zip(lengths, points[kept].T, strict=True)]) ** 2
+        terms = squares * weights[:, None]
+        fourth += np.vstack([np.square(np.square(values)).sum(axis=0), np.einsum("rcp,rcp->pc", terms, terms)])
+        waves.add(points[kept], values)
         for i in np.unique(part):
             rows = slice(*np.searchsorted(part, [i, i + 1]))
             sums[i, 0] += len(values[rows])
             sums[i, 1:3] += values[rows].sum(axis=0), np.square(values[rows]).sum(axis=0)
             sums[i, 3 : 3 + k] += squares[rows].sum(axis=0).T
-            sums[i, 3 + k :] += np.einsum("rcp,rp->pc", squares[rows], weights[rows])
+            sums[i, 3 + k :] += terms[rows].sum(axis=0).T
     if centring is None or sums[:, 0, 0].sum() < n / 2:
         raise source.too_many_failures("A derivative that is not finite also fails its run. Too few are left")
     source.warn_of_failures("The measures describe only the rest, whose values and derivatives are finite.")
@@ -105,18 +113,53 @@ def measures_of(source: Source, domain: Domain, batches: Iterable[Batch], n: int
         statistics = with_interval("nu", nu * centring.unit**2, nu_margin * centring.unit**2)
         statistics |= with_interval("ST_bound", bound, margin)
     statistics = {name: np.maximum(values, 0) for name, values in statistics.items()}
-    statistics = blanked(statistics, source.constant(*centring.restored(mean[0], variance[0])))
-    if (short := fails_to_bound(statistics["ST_bound_high"].sum(axis=0))).any():
+    statistics = blanked(statistics, constant := source.constant(*centring.restored(mean[0], variance[0])))
+    total, high = sums.sum(axis=0), statistics["ST_bound_high"]
+    # Failed runs tie the parameters together, which would show as effects that they do not have.
+    exceeded = (waves.least_shares(mean[0], variance[0]) > high) & (not source.failed)
+    if (short := fails_to_bound(high.sum(axis=0)) | exceeded.any(axis=0)).any():
         warn(
             f"the derivatives cannot account for the variance of {layout.describe(short)}, so ST_bound is no bound "
-            "there: the output jumps, or n is too small to meet its steep parts; use hj.sobol"
+            "there: the output jumps, a distribution has a gap, or n is too small to meet the steep parts; use hj.sobol"
         )
+    for name in ("ST_bound", "ST_bound_low", "ST_bound_high"):
+        statistics[name][exceeded] = np.nan
+    # A bound that is over 1, or next to nothing, says the same whatever its tail adds.
+    steep = (
+        rests_on_few(total[3 + k :], fourth[1:], total[0], _FEWEST_RUNS)
+        & (bound > _SLIGHT)
+        & (statistics["ST_bound_low"] < 1)
+    )
+    heavy = rests_on_few(total[0] * variance[0], fourth[0], total[0], _FEWEST_RUNS) | steep.any(axis=0)
+    warn_of_heavy_tails(layout, heavy & ~short & ~constant)
     return layout.dataset(statistics, source.names, source.attributes("dgsm", n=n, confidence=confidence))
 
 
 def fails_to_bound(sum_of_bounds: Sums) -> Sums:
     """Total indices sum to at least 1, so true bounds on them do too."""
     return sum_of_bounds < _LEAST_SUM
+
+
+class _Waves:
+    """The variance that cosines of one parameter's quantile explain. It needs no derivative, so it sees jumps."""
+
+    def __init__(self, domain: Domain, columns: int) -> None:
+        self.distributions, self.runs = list(domain.space.values()), 0
+        self._products = np.zeros((len(self.distributions), _WAVES, columns))
+        self._sums = np.zeros((len(self.distributions), _WAVES, 1))
+
+    def add(self, points: np.ndarray, values: np.ndarray) -> None:
+        quantiles = np.array([item.cdf(x) for item, x in zip(self.distributions, points.T, strict=True)])
+        waves = np.sqrt(2) * np.cos(np.pi * np.arange(1, _WAVES + 1)[:, None] * quantiles[:, None])
+        self._products += waves @ values
+        self._sums += waves.sum(axis=2, keepdims=True)
+        self.runs += len(points)
+
+    def least_shares(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """[parameter, column]: a lower bound on the first-order index, after a wide allowance for chance."""
+        with np.errstate(all="ignore"):
+            shares = np.square((self._products - self._sums * mean) / self.runs).sum(axis=1) / variance
+        return np.maximum(np.sqrt(shares) - _CHANCE / np.sqrt(self.runs), 0) ** 2
 
 
 class _PoincareLength:

@@ -24,7 +24,7 @@ from hivjax.sensitivity.efast import indices_of
 from hivjax.sensitivity.experiments import designs
 from hivjax.sensitivity.experiments.outside_runs import OutsideRuns, Table
 from hivjax.sensitivity.intervals import read_replicates
-from hivjax.sensitivity.morris import effects_of
+from hivjax.sensitivity.morris import effects_of, warn_of_missed_tails
 from hivjax.sensitivity.rank_sums import prcc_of_table, ranks
 from hivjax.sensitivity.ranking import compare_rankings
 from hivjax.sensitivity.sobol import read_plan, require_enough_rows, with_warnings
@@ -98,7 +98,7 @@ def sobol(
     for replicate in range(plan.replicates):
         own = slice(replicate * size, (replicate + 1) * size)
         sums.add(runs.table[own], runs.succeeded[own], replicate, 0)
-    return with_warnings(sums.dataset(runs, n), runs)
+    return with_warnings(sums.dataset(runs, n), sums, runs)
 
 
 def morris_design(space: GivenSpace, n: int, *, levels: int = 4, seed: int = 0) -> np.ndarray:
@@ -131,6 +131,8 @@ def morris(
     found = max(len(np.unique(column.astype(np.float32))) for column in runs.points.T)
     if found > levels or (found <= levels - 2 and len(runs.points) >= 4 * levels * length and not _discrete(space)):
         raise InputError(f"the design has {found} levels, not {levels}; give the levels that it was made with")
+    if space is not None:
+        warn_of_missed_tails(_domain(space), runs.points)
     return effects_of(
         runs,
         runs.points,
@@ -172,7 +174,7 @@ def efast(
         strongest = np.abs(np.fft.rfft(ranks(studied))).argmax(axis=1)
     if rest or (strongest != designs.fast_frequency(n, harmonics)).any():
         raise _not_a_design("eFAST", runs, f"{count} curves of equal length", "harmonics and replicates")
-    curves = zip(np.split(runs.table, count), np.split(runs.succeeded, count), strict=True)
+    curves = zip(*(np.split(part, count) for part in (runs.points, runs.table, runs.succeeded)), strict=True)
     return indices_of(runs, curves, runs.names, n, harmonics, read_probability("confidence", confidence))
 
 

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from hivjax.errors import InputError, read_probability, warn, whole_number
+from hivjax.errors import InputError, listing, read_probability, warn, whole_number
 from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
+from hivjax.sampling.domain import Domain
 from hivjax.sampling.space import Ranges
 from hivjax.sensitivity.experiments.constant_outputs import blanked, mean_and_deviation
 from hivjax.sensitivity.experiments.designs import factors_of, morris_points, read_levels
@@ -17,6 +18,7 @@ from hivjax.sensitivity.experiments.run_source import Source
 from hivjax.sensitivity.intervals import student, with_interval
 
 _FEWEST_TRAJECTORIES = 10
+_QUANTILES = 1024
 
 
 def morris(
@@ -46,6 +48,7 @@ def morris(
     points = morris_points(domain, factor, n, levels, experiment.seed)
     if domain.constrained and not domain.feasible(by_name(domain.names, points)).all():
         raise InputError("hj.morris visits the corners of the space, and one breaks a constraint; narrow the ranges")
+    warn_of_missed_tails(domain, points)
     return effects_of(experiment, points, *experiment.run(points), factors, factor, levels, confidence)
 
 
@@ -54,6 +57,17 @@ def checked_size(experiment: Experiment, n: object, levels: object) -> tuple[int
     experiment.domain.require_independent("hj.morris")
     experiment.require_memory(n * (len(experiment.names) + 1), 6)
     return n, levels
+
+
+def warn_of_missed_tails(domain: Domain, points: np.ndarray) -> None:
+    """A grid usually spans over three standard deviations. One that spans under one leaves most of the variance out."""
+    quantiles = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    spans = zip(domain.space.items(), np.ptp(points, axis=0), strict=True)
+    if missed := [repr(name) for (name, item), span in spans if 0 < span < item.ppf(quantiles).std()]:
+        warn(
+            f"most of the variance of {listing(missed)} comes from rare values beyond the levels, so mu_star can "
+            "understate it; vary its logarithm, truncate it, or use hj.sobol"
+        )
 
 
 def effects_of(
@@ -84,6 +98,11 @@ def effects_of(
             f"n = {len(moves)} is too small to rank the parameters: so few trajectories can miss an effect "
             f"altogether; raise n to at least {_FEWEST_TRAJECTORIES}, or better 100"
         )
+    if (unmoved := ~(usable & (direction != 0)).any(axis=0)).any():
+        warn(
+            f"no trajectory moves {listing(map(repr, np.array(source.names)[unmoved].tolist()))}, whose effect is "
+            "therefore unknown; raise n, make the design with hivjax, or use hj.sobol"
+        )
     constant = source.constant(*mean_and_deviation(table[succeeded]))
 
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
@@ -97,6 +116,8 @@ def effects_of(
     statistics["mu_star_low"] = np.maximum(statistics["mu_star_low"], 0)
 
     grouped = {name: np.stack([values[own].mean(axis=0) for own in members]) for name, values in statistics.items()}
+    for values in grouped.values():
+        values[[unmoved[own].all() for own in members]] = np.nan
     grouped["sigma"][np.bincount(factor) > 1] = np.nan  # a group's members move in different directions
     attributes = source.attributes("morris", n=len(moves), levels=levels, confidence=confidence)
     result = source.layout.dataset(blanked(grouped, constant), factors, attributes)

@@ -80,7 +80,8 @@ def _in_passes(sweep: _Sweep, confidence: float) -> xr.Dataset:
             column[order] = np.interp(column[order], knots[j], at_knots[j])
         sums.add(block[:k], block[k:])
     between = max(np.max(low[1:] - high[:-1], initial=0) for low, high in zip(below, up_to, strict=True))
-    return sums.dataset(sweep.constant(mean[k:], deviation[k:]), confidence, rank_error=float(between / size))
+    table = sweep.read(slice(_LEAST_KNOTS))[2]
+    return sums.dataset(sweep.constant(mean[k:], deviation[k:]), table, confidence, rank_error=float(between / size))
 
 
 def _survey(sweep: _Sweep) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ def prcc_of_table(source: Source, points: np.ndarray, table: np.ndarray, confide
         columns = np.asfortranarray(table[:, first : first + block])
         sums.add(inputs, ranks(columns), first)
         moments.append(mean_and_deviation(columns))
-    return sums.dataset(source.constant(*np.concatenate(moments, axis=1)), confidence)
+    return sums.dataset(source.constant(*np.concatenate(moments, axis=1)), table, confidence)
 
 
 def require_enough_runs(runs: int, parameters: int) -> None:
@@ -84,8 +84,8 @@ class RankSums:
                 self._binned[..., :k] += (weights @ x.T).reshape(k, self.bins, k)
                 self._in_bin += np.count_nonzero(member, axis=1).reshape(k, self.bins)
 
-    def dataset(self, constant: np.ndarray, confidence: float, **more: object) -> xr.Dataset:
-        """The coefficients, with a warning where they mislead."""
+    def dataset(self, constant: np.ndarray, table: np.ndarray, confidence: float, **more: object) -> xr.Dataset:
+        """The coefficients, with a warning where they mislead. `table` holds the outputs of some or all runs."""
         k, inverse = len(self.names), self._inverse()
         layout = self.source.layout
         attributes = self.source.attributes("prcc", n=self.source.runs, confidence=confidence, **more)
@@ -106,7 +106,12 @@ class RankSums:
         for name in layout.dims:
             if (flagged := layout.part(name, turning).reshape(k, -1).any(axis=1)).any():
                 result[name].attrs["non_monotone"] = ", ".join(np.array(self.names)[flagged])
-        self._warn(layout, turning, poor)
+        if (noisy := self.source.ordered_by_error(table) & ~constant).any():
+            warn(
+                f"the solver's error decides the order of many runs in {layout.describe(noisy)}, as when they die out, "
+                "so PRCC understates the effects there; lower atol, or analyse an earlier time"
+            )
+        self._warn(layout, turning & ~noisy, poor & ~noisy)
         return result
 
     def _inverse(self) -> np.ndarray:

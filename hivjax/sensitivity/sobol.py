@@ -15,6 +15,7 @@ from hivjax.sensitivity.experiments.designs import SobolPoints, factors_of, powe
 from hivjax.sensitivity.experiments.experiment import Experiment
 from hivjax.sensitivity.experiments.response import Analysed
 from hivjax.sensitivity.experiments.run_source import Source
+from hivjax.sensitivity.heavy_tails import warn_of_heavy_tails
 from hivjax.sensitivity.intervals import read_replicates
 from hivjax.sensitivity.ranking import warn_if_unranked
 from hivjax.sensitivity.sobol_sums import STRATUM, SobolPlan, SobolSums
@@ -84,7 +85,7 @@ def sobol(
         warn(f"at the limit of n = {size} an interval is still {widest:.3g} wide, not {precision:g}; raise max_n")
     if precision is not None:
         result.attrs |= dict(precision=precision, widest_interval=widest)
-    return with_warnings(result, experiment)
+    return with_warnings(result, sums, experiment)
 
 
 def with_groups(space: Ranges, groups: Mapping[str, Sequence[str]] | None) -> Space:
@@ -159,11 +160,13 @@ def widest_interval(result: xr.Dataset) -> float:
     return float(max(width.max() for width in widths))
 
 
-def with_warnings(result: xr.Dataset, source: Source) -> xr.Dataset:
+def with_warnings(result: xr.Dataset, sums: SobolSums, source: Source) -> xr.Dataset:
     rows = result.attrs["n"] * result.attrs["replicates"]
     source.warn_of_failures(
         f"The {rows - result.attrs['rows_used']:,} of {rows:,} matched rows that hold one were dropped, "
         "so the indices describe only the rest of the space."
     )
+    source.warn_of_unmoved()
+    warn_of_heavy_tails(source.layout, sums.heavy_tailed)
     warn_if_unranked(result, result.attrs["rows_used"])
     return result

@@ -14,6 +14,7 @@ from hivjax.errors import require_memory, warn
 from hivjax.sensitivity.experiments.constant_outputs import Centring, is_constant
 from hivjax.sensitivity.experiments.output_columns import OutputLayout
 from hivjax.sensitivity.experiments.run_source import Source
+from hivjax.sensitivity.heavy_tails import rests_on_few
 from hivjax.sensitivity.intervals import bootstrap_margin, jackknife_margin, leave_one_out, with_interval
 
 # Base rows are resampled within strata of this many, so that intervals do not depend on the size of a batch.
@@ -61,6 +62,8 @@ class SobolSums:
         self._work = np.empty((STRATUM, plan.terms, layout.width))
         self._run_sums = np.zeros((plan.replicates, plan.runs_per_row, layout.width))
         self._centring: Centring | None = None
+        self._fourth_powers = np.zeros(layout.width)  # of the runs A and B
+        self.heavy_tailed = np.zeros(layout.width, bool)  # as of the last `dataset`
 
     def add(self, table: np.ndarray, succeeded: np.ndarray, replicate: int, first: int) -> None:
         """Add the runs of the base rows from number `first` on. A row counts only if all its runs succeeded."""
@@ -77,6 +80,8 @@ class SobolSums:
             self.counts[replicate] += len(terms)
             self._sums[replicate] += terms.sum(axis=0)
             self._run_sums[replicate] += centred.sum(axis=0)
+            squares = np.square(centred[:, :: self.plan.runs_per_row - 1])
+            self._fourth_powers += np.einsum("rij,rij->j", squares, squares)
             if self.plan.bootstrap:
                 extra = self._times_drawn(len(keep), first + start)[:, keep] - np.float32(1)
                 self._count_shifts += extra.sum(axis=1)
@@ -92,6 +97,7 @@ class SobolSums:
         variance, partial = self._variances(sums.sum(axis=0), count)
         mean = sums[:, 0].sum(axis=0) / (2 * count)
         constant = source.constant(*self._centring.restored(mean, variance))
+        self.heavy_tailed = rests_on_few(2 * count * variance, self._fourth_powers, 2 * count) & ~constant
         largest_total = partial[len(plan.factors) : 2 * len(plan.factors)].max(axis=0)
         if (unseen := (variance == 0) & ~is_constant(*self._centring.restored(mean, largest_total))).any():
             warn(f"n = {n} is too small for {layout.describe(unseen)}, which changes too rarely and holds NaN; raise n")

@@ -99,7 +99,12 @@ def _grid_ends(distribution: Distribution) -> tuple[float, float]:
         return _TAIL if outer > 2 * inner else 0.0
 
     slices = _TAIL * np.arange(3)
-    return inset(slices), 1 - inset(1 - slices)
+    first, last = inset(slices), 1 - inset(1 - slices)
+    if distribution.discrete and (usual := distribution.ppf(first)) == distribution.ppf(last):
+        # One value would fill the grid, so its ends move to the middles of the rare values on either side.
+        below, above = float(distribution.cdf(np.nextafter(usual, -np.inf))), 1 - float(distribution.cdf(usual))
+        return below / 2 or first, 1 - above / 2 if above > 0 else last
+    return first, last
 
 
 def fast_frequency(n: int, harmonics: int) -> int:

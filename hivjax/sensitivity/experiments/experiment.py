@@ -1,5 +1,6 @@
 """Runs a design over a space for a global method, and keeps what the result must record."""
 
+import functools
 import json
 from collections.abc import Mapping
 
@@ -14,7 +15,7 @@ from hivjax.sampling.keyed import read_seed
 from hivjax.sampling.space import Ranges
 from hivjax.sensitivity.experiments.constant_outputs import is_constant
 from hivjax.sensitivity.experiments.response import Analysed, read_response
-from hivjax.sensitivity.experiments.run_source import Source
+from hivjax.sensitivity.experiments.run_source import UNORDERED, Source
 
 _PROBES = 64  # runs that are repeated at a tighter tolerance
 _NUMBERS_PER_BATCH = 2**21
@@ -35,7 +36,6 @@ class Experiment(Source):
         self.response, self.domain = read_response(model, space, times, parameters, outputs, read_options(solver))
         super().__init__(self.domain.names, self.response.layout, {})
         self._probes = np.zeros((0, len(self.names)))
-        self._solver_error: np.ndarray | None = None
 
     def batch_size(self, tables: int = 1) -> int:
         """How many items make a batch, if each brings this many rows of outputs."""
@@ -57,9 +57,17 @@ class Experiment(Source):
         return table, succeeded
 
     def constant(self, mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
-        if self._solver_error is None:
-            self._solver_error = self.response.solver_error(self._probes, self.tally.provenance.solver)
-        return is_constant(mean, deviation, self._solver_error)
+        moved = np.abs(self._repeated[0] - self._repeated[1])
+        return is_constant(mean, deviation, np.max(moved, axis=0, where=np.isfinite(moved), initial=0.0))
+
+    def ordered_by_error(self, table: np.ndarray) -> np.ndarray:
+        usual, exact = np.take_along_axis(self._repeated, self._repeated[0].argsort(axis=0)[None], axis=1)
+        swapped = (np.diff(usual, axis=0) > 0) & (np.diff(exact, axis=0) < 0)
+        return 2 * swapped.sum(axis=0) > UNORDERED * len(usual)  # half of all neighbours in a random order are swapped
+
+    @functools.cached_property
+    def _repeated(self) -> np.ndarray:
+        return self.response.at_two_tolerances(self._probes, self.tally.provenance.solver)
 
     def attributes(self, method: str, **more: object) -> dict[str, object]:
         made = attributes(self.response.options, self.tally.provenance, self.seed)

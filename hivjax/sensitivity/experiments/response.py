@@ -45,12 +45,12 @@ class ModelResponse:
     def derivatives(self, points: np.ndarray) -> tuple[Runs, Arrays]:
         return self.runner.derivatives(self._inputs(points), self.names)
 
-    def solver_error(self, points: np.ndarray, solver: str) -> np.ndarray:
-        """By column, the most that a tighter tolerance moves the outputs at these points."""
+    def at_two_tolerances(self, points: np.ndarray, solver: str) -> np.ndarray:
+        """The outputs at the usual tolerance and at a tighter one, as [2, run, column]."""
         inputs = self._inputs(points)
-        usual, exact = (self.layout.table(by.run(inputs).values) for by in (self.runner, tighter(self.runner, solver)))
-        moved = np.abs(usual - exact)
-        return np.max(moved, axis=0, where=np.isfinite(moved), initial=0.0)
+        return np.array(
+            [self.layout.table(by.run(inputs).values) for by in (self.runner, tighter(self.runner, solver))]
+        )
 
     def _inputs(self, points: np.ndarray) -> Inputs:
         return self.runner.varying(by_name(self.names, points))
@@ -86,8 +86,8 @@ class FunctionResponse:
     def derivatives(self, points: np.ndarray) -> tuple[Runs, Arrays]:
         return self.run(points), self._slopes(by_name(self.names, points), self.options).values
 
-    def solver_error(self, points: np.ndarray, solver: str) -> np.ndarray:
-        return np.zeros(self.layout.width)
+    def at_two_tolerances(self, points: np.ndarray, solver: str) -> np.ndarray:
+        return np.zeros((2, 1, self.layout.width))
 
     def __getstate__(self) -> dict[str, object]:
         """Machine code stays behind: a worker compiles for its own CPU."""

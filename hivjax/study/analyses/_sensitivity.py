@@ -237,7 +237,7 @@ def negligible(result: xr.Dataset, output: str) -> list[str]:
         small = high < _NEGLIGIBLE_SHARE + (values.sel(parameter=result.attrs["dummy"]) if kind == "efast" else 0)
     if kind == "dgsm":
         small &= ~fails_to_bound(high.sum("parameter"))
-    always = (small | values.isnull()).all([dim for dim in small.dims if dim != "parameter"])
+    always = (small | values.isnull().all("parameter")).all([dim for dim in small.dims if dim != "parameter"])
     return [str(name) for name in result["parameter"].values[always.values] if name != result.attrs.get("dummy")]
 
 

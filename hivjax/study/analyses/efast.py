@@ -33,13 +33,14 @@ def run(study: Study, table: Schema) -> Section:
     caption = (
         "The share of the variance of {} that is due to each parameter alone (first-order) and with its interactions "
         "(total). The dashed line is the total index of a dummy that has no effect. Intervals show how the search "
-        "curves differ, and leave out the method's bias."
+        "curves differ, and allow for the bias that the spectrum shows."
     )
     section = report(study, "eFAST indices", result, caption)
     section.methods = (
         f"We applied the extended Fourier amplitude sensitivity test (Saltelli et al. 1999) with {table.harmonics} "
-        f"harmonics, on {table.replicates} search curve{'s' * (table.replicates > 1)} of {table.n:,} points for each "
-        f"parameter and for a dummy (Marino et al. 2008): {result.attrs['runs']:,} runs."
+        f"harmonics, or more for a skewed output, on {table.replicates} search curve{'s' * (table.replicates > 1)} "
+        f"of {table.n:,} points for each parameter and for a dummy (Marino et al. 2008): "
+        f"{result.attrs['runs']:,} runs."
     )
     section.citations += [_SALTELLI, MARINO]
     return section
