@@ -45,6 +45,12 @@ def test_whole_numbers_are_exact_in_rates_starts_and_outputs(solver):
         )
 
 
+def test_round_defaults_at_which_xla_is_inexact_stay_compiled():
+    output = dict(whole=lambda t, y, p: jnp.floor(jnp.array([jnp.exp2(p.a), jnp.log2(p.b), p.c / 49])))
+    model = hj.Model(lambda t, y, p: dict(x=0.0), initial=dict(x=0.0), parameters=dict(a=3, b=8, c=49), outputs=output)
+    assert hj.simulate(model, [0, 1]).whole[-1].values.tolist() == [8, 3, 1]
+
+
 def test_only_smooth_rates_take_the_quick_functions():
     graph = Graph()
     x = graph.leaf("y", 0)

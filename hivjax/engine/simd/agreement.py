@@ -29,13 +29,13 @@ class Probes(NamedTuple):
 
 
 def probe_inputs(defaults: Mapping[str, Number], shared: frozenset[str]) -> Arrays:
-    """The defaults, then points near them."""
+    """Points near the defaults, but off round numbers, where XLA itself can give floor(49 / 49) = 0."""
     random, inputs = np.random.default_rng(0), {}
     for name in sorted(defaults):
         value = np.asarray(defaults[name], float)
         noise = random.uniform(0, 0.2, (PROBE_COUNT, *value.shape))
         noise[0] = 0
-        inputs[name] = value if name in shared else np.where(value == 0, noise, value * (1 - noise))
+        inputs[name] = value if name in shared else np.where(value == 0, noise, value * (1 - 1e-7 - noise))
     return inputs
 
 
