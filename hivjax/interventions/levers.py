@@ -1,8 +1,7 @@
 """The levers of a mix, and the unit box in which they are searched."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -85,7 +84,7 @@ class Arm:
         return dataclasses.replace(self, draws=select(self.draws, slice(size)))
 
 
-def read_levers(model: Model, levers: Any) -> Levers:
+def read_levers(model: Model, levers: Mapping[str, tuple[float, float]]) -> Levers:
     if not hasattr(levers, "items") or not 0 < len(levers) <= MAX_LEVERS:
         raise InputError(
             f"levers must map 1 to {MAX_LEVERS} parameters to (low, high), such as dict(name=(0.5, 0.9)), "

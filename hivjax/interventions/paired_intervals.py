@@ -1,7 +1,5 @@
 """Estimates and intervals over paired draws."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
@@ -43,5 +41,5 @@ def share_difference(events: np.ndarray, reference: np.ndarray, confidence: floa
     return np.array([mean, low, high, mean, _standard_error(differences)])
 
 
-def _standard_error(values: np.ndarray) -> Any:
+def _standard_error(values: np.ndarray) -> np.ndarray:
     return values.std(axis=0, ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan * values[0]

@@ -3,14 +3,15 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from hivjax.dynamics import timeless_outputs
 from hivjax.engine import result_attributes
-from hivjax.engine.options import Options, read_options
+from hivjax.engine.options import Options, SolverKeywords, read_options
 from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError, read_probability, warn
 from hivjax.interventions import paired_intervals
@@ -27,26 +28,29 @@ from hivjax.model.values import START_TIME
 from hivjax.progress import progress
 from hivjax.runs import datasets, request
 from hivjax.runs.runner import Runner, provenance
+from hivjax.sampling.space import Ranges
 
 BASELINE = "baseline"
 USUAL_DRAWS = 1000
 MAX_SCENARIOS = 100
 _OWN_NAMES = ("infections", "averted", "averted_share", "probability")
 
+Scenario = Mapping[str, ArrayLike | Schedule | Sequence[Schedule]]  # by parameter: a value, or how it changes
+
 
 def compare_scenarios(
     model: Model,
-    scenarios: Mapping[str, Mapping[str, Any]],
+    scenarios: Mapping[str, Scenario],
     *,
-    times: Any,
-    baseline: Mapping[str, Any] | None = None,
-    space: Any = None,
+    times: GivenTimes,
+    baseline: Scenario | None = None,
+    space: Ranges | None = None,
     n: int | None = None,
-    parameters: Any = None,
+    parameters: GivenParameters = None,
     outputs: Sequence[str] | None = None,
     seed: int = 0,
     confidence: float = 0.95,
-    **solver: Any,
+    **solver: Unpack[SolverKeywords],
 ) -> xr.Dataset:
     """Run each scenario and a baseline on the same draws, and summarise their paired differences.
 
@@ -75,7 +79,7 @@ def compare_scenarios(
     return comparison.run(arms, draws, seed)
 
 
-def read_arms(draws: Inputs, scenarios: Any, baseline: Any = None) -> dict[str, Inputs]:
+def read_arms(draws: Inputs, scenarios: Mapping[str, Scenario], baseline: Scenario | None = None) -> dict[str, Inputs]:
     """The model and checked inputs of the baseline and of each scenario."""
     if not isinstance(scenarios, Mapping) or not 0 < len(scenarios) <= MAX_SCENARIOS:
         raise InputError(
@@ -90,18 +94,18 @@ def read_arms(draws: Inputs, scenarios: Any, baseline: Any = None) -> dict[str, 
         if not isinstance(changes, Mapping):
             raise InputError(f"the scenario {name!r} must map parameters to values or schedules, not {changes!r:.80}")
     arms = {}
-    for name, changes in {BASELINE: baseline, **scenarios}.items():
+    for name, given in {BASELINE: baseline, **scenarios}.items():
         with _in_scenario(name):
-            arms[name] = _read_arm(draws, as_mapping(changes))
+            arms[name] = _read_arm(draws, as_mapping(given))
     return arms
 
 
-def _read_arm(draws: Inputs, changes: Mapping[str, Any]) -> Inputs:
-    courses = {key: change for key, change in changes.items() if _is_schedule(change)}
-    values = read_inputs(draws.model, {key: changes[key] for key in changes if key not in courses}, constrained=False)
+def _read_arm(draws: Inputs, changes: Scenario) -> Inputs:
+    schedules = {key: change for key, change in changes.items() if _is_schedule(change)}
+    values = read_inputs(draws.model, {key: changes[key] for key in changes if key not in schedules}, constrained=False)
     for key in values.varied:
         raise InputError(f"{key!r} has several values; a scenario sets one, and space= or parameters= gives the draws")
-    model, settings = schedule_as_parameters(draws.model, courses)
+    model, settings = schedule_as_parameters(draws.model, schedules)
     return read_inputs(model, with_changes(draws, model, values.fixed | settings).changes)
 
 
@@ -260,7 +264,7 @@ def _infection_unit(model: Model) -> str:
     return unit.removesuffix(per_time) if unit.endswith(per_time) else ""
 
 
-def _is_schedule(change: Any) -> bool:
+def _is_schedule(change: object) -> bool:
     return any(isinstance(item, Schedule) for item in (change if isinstance(change, list | tuple) else [change]))
 
 

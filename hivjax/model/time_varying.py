@@ -2,9 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from types import MappingProxyType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import numpy as np
 
 from hivjax.model.functions import Functions
 from hivjax.model.schedules import Schedule, Step
-from hivjax.model.types import Changes, Constraint, Number, TimesAt
+from hivjax.model.types import ByState, Changes, Constraint, Number, TimesAt
 from hivjax.model.values import CONSTRAINT_SLACK, Values
 
 # Where two schedules of one parameter overlap, its path is curved. It is checked at this many points between dates.
@@ -45,8 +44,8 @@ class ScheduledParameter:
         """The parameters that are dates. A per cent of one would depend on where the calendar starts."""
         return [name for setting, name in self.names.items() if setting in self.schedule._DATES]
 
-    def value(self, p: Mapping[str, Any]) -> Number:
-        return p[self.name][self.index] if self.index else p[self.name]
+    def value(self, p: Changes) -> Number:
+        return jnp.asarray(p[self.name])[self.index] if self.index else p[self.name]
 
     def dates(self, p: Changes) -> jax.Array:
         return self.schedule._dates(self.settings(p))
@@ -57,10 +56,10 @@ class Scheduled:
     """A function of `(t, y, p)` that sees each scheduled parameter at its value for the time."""
 
     function: Callable
-    plans: tuple[ScheduledParameter, ...]
+    schedules: tuple[ScheduledParameter, ...]
 
-    def __call__(self, t: Number, y: Values, p: Values) -> Any:
-        return self.function(t, y, in_force(self.plans, t, p))
+    def __call__(self, t: Number, y: Values, p: Values) -> ByState | Number:
+        return self.function(t, y, in_force(self.schedules, t, p))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,14 +67,14 @@ class Throughout:
     """A constraint on parameters that must hold on both sides of every date, and between dates."""
 
     constraint: Constraint
-    plans: tuple[ScheduledParameter, ...]
+    schedules: tuple[ScheduledParameter, ...]
 
     def __call__(self, p: Values) -> jax.Array:
         def margin(t: Number) -> jax.Array:
-            found = jnp.asarray(self.constraint(in_force(self.plans, t, p)))
+            found = jnp.asarray(self.constraint(in_force(self.schedules, t, p)))
             return jnp.all(found) if found.dtype == bool else jnp.min(found)
 
-        times = jnp.concatenate([_checkpoints(plan, plan.dates(p)) for plan in self.plans])
+        times = jnp.concatenate([_checkpoints(parameter, parameter.dates(p)) for parameter in self.schedules])
         return jax.lax.map(margin, times, batch_size=64)  # a long table would need its length squared at once
 
 
@@ -90,44 +89,46 @@ class OfSchedule:
         return self.constraint(p)
 
 
-def scheduled(declared: Functions, plans: tuple[ScheduledParameter, ...]) -> Functions:
+def scheduled(declared: Functions, schedules: tuple[ScheduledParameter, ...]) -> Functions:
     """The functions as runs see them."""
-    if not plans:
+    if not schedules:
         return declared
     constraints = {
-        label: item if isinstance(item, OfSchedule) else Throughout(item, plans)
+        label: item if isinstance(item, OfSchedule) else Throughout(item, schedules)
         for label, item in declared.constraints.items()
     }
-    jumps = functools.partial(_with_dates, declared.jumps, plans)
-    seeing = declared.map(functools.partial(_seeing, plans))
+    jumps = functools.partial(_with_dates, declared.jumps, schedules)
+    seeing = declared.map(functools.partial(_seeing, schedules))
     return seeing._replace(jumps=jumps, constraints=MappingProxyType(constraints))
 
 
-def _seeing(plans: tuple[ScheduledParameter, ...], function: Callable) -> Scheduled:
+def _seeing(schedules: tuple[ScheduledParameter, ...], function: Callable) -> Scheduled:
     """Later schedules act on top of earlier ones, which one wrapper around another would reverse."""
     earlier = function if isinstance(function, Scheduled) else Scheduled(function, ())
-    return Scheduled(earlier.function, earlier.plans + plans)
+    return Scheduled(earlier.function, earlier.schedules + schedules)
 
 
-def _with_dates(listed: TimesAt | None, plans: tuple[ScheduledParameter, ...], p: Values) -> list:
+def _with_dates(listed: TimesAt | None, schedules: tuple[ScheduledParameter, ...], p: Values) -> list:
     """The corners of a ramp count too: the solver's order holds only where the rates are smooth."""
-    return [listed(p) if listed else [], *(plan.dates(p) for plan in plans)]
+    return [listed(p) if listed else [], *(parameter.dates(p) for parameter in schedules)]
 
 
-def in_force(plans: Sequence[ScheduledParameter], t: Number, p: Values) -> Values:
+def in_force(schedules: Sequence[ScheduledParameter], t: Number, p: Values) -> Values:
     """`p` as it stands at time `t`."""
     values = dict(vars(p))
-    for plan in plans:
-        if (mark := f"in force/{plan.prefix}") in values:  # one scheduled function may call another
+    for parameter in schedules:
+        if (mark := f"in force/{parameter.prefix}") in values:  # one scheduled function may call another
             continue
         values[mark] = True
-        value = plan.schedule._value(t, plan.value(values), plan.settings(values))
-        values[plan.name] = jnp.asarray(values[plan.name]).at[plan.index].set(value) if plan.index else value
+        value = parameter.schedule._value(t, parameter.value(values), parameter.settings(values))
+        values[parameter.name] = (
+            jnp.asarray(values[parameter.name]).at[parameter.index].set(value) if parameter.index else value
+        )
     return Values(values)
 
 
-def _checkpoints(plan: ScheduledParameter, dates: jax.Array) -> jax.Array:
+def _checkpoints(parameter: ScheduledParameter, dates: jax.Array) -> jax.Array:
     just_before = dates - CONSTRAINT_SLACK * jnp.maximum(jnp.abs(dates), 1.0)
-    count = 0 if isinstance(plan.schedule, Step) else max(_POINTS_BETWEEN_DATES // len(dates), 1) * 2 - 1
+    count = 0 if isinstance(parameter.schedule, Step) else max(_POINTS_BETWEEN_DATES // len(dates), 1) * 2 - 1
     between = dates[:-1, None] + jnp.diff(dates)[:, None] * (np.arange(1, count + 1) / (count + 1))
     return jnp.concatenate([just_before, dates, between.ravel()])

@@ -28,7 +28,7 @@ _ROUND_OFF = 1e-9
 _MAX_SHORT_STATES = 12
 
 
-class GenerationPlan(NamedTuple):
+class GenerationStructure(NamedTuple):
     receiving: list[int]  # the infected elements that new infections enter
     blocks: list[list[int]]  # positions in `receiving` that can all infect one another
     unrolls: bool  # whether the whole computation can be scalar code without loops
@@ -46,7 +46,7 @@ class NextGeneration(NamedTuple):
 
 
 @per_model
-def generation_plan(model: Model) -> GenerationPlan:
+def generation_structure(model: Model) -> GenerationStructure:
     structure = dependence(model)
     receiving = np.flatnonzero(structure.new.any(axis=1)).tolist() or [0]
     pattern = structure.new | structure.infected
@@ -54,7 +54,7 @@ def generation_plan(model: Model) -> GenerationPlan:
     unrolls = sparse and max(map(len, blocks)) <= MAX_UNROLLED and settles_in_scalars(model)
     scalar_states = all(model.shapes[name] == () for name in model.states)
     short = unrolls and len(pattern) + len(structure.unread) <= _MAX_SHORT_STATES and max(map(len, blocks)) <= 2
-    return GenerationPlan(receiving, blocks, unrolls, short, short and (scalar_states or len(receiving) == 1))
+    return GenerationStructure(receiving, blocks, unrolls, short, short and (scalar_states or len(receiving) == 1))
 
 
 def r0_and_fault(model: Model, p: Values, scalars: bool) -> tuple[jax.Array, jax.Array]:
@@ -70,10 +70,10 @@ def r0_and_fault(model: Model, p: Values, scalars: bool) -> tuple[jax.Array, jax
 def linearise(model: Model, p: Values, scalars: bool = False, state: States | None = None) -> NextGeneration:
     """At the disease-free state, or at `state`.
 
-    `scalars` asks for scalar code, which runs faster and compiles more slowly. The model's plan must unroll.
+    `scalars` asks for scalar code, which runs faster and compiles more slowly. The model's structure must unroll.
     """
     (infected, uninfected), structure = compartments(model), dependence(model)
-    receiving, blocks = generation_plan(model)[:2]
+    receiving, blocks = generation_structure(model)[:2]
     rates, new = flows(model, model.rates, p), flows(model, model.new_infections, p)
     y, found = disease_free_state(model, p, scalars) if state is None else (state, jnp.asarray(True))
     near = y | infected.filled(JUST_POSITIVE) if structure.kinked else y

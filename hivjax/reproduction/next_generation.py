@@ -16,7 +16,7 @@ from hivjax.model.types import GivenParameters, States
 from hivjax.reproduction import reproduction_number
 from hivjax.reproduction.batches import run_batch
 from hivjax.reproduction.compartments import compartments
-from hivjax.reproduction.linearisation import generation_plan, linearise
+from hivjax.reproduction.linearisation import generation_structure, linearise
 from hivjax.reproduction.matrices import dense
 from hivjax.reproduction.perron import irreducible_blocks
 from hivjax.reproduction.time_dependence import autonomous
@@ -42,7 +42,7 @@ def next_generation(model: Model, parameters: GivenParameters = None, **solver: 
     inputs = dataclasses.replace(inputs, model=model)
     infected, everyone, size = compartments(model)[0], StateVector.of(model), inputs.size or 1
     require_memory(48.0 * size * infected.size**2, f"the matrices of {size:,} samples", "use fewer samples, or hj.r0")
-    scalars = generation_plan(model).short
+    scalars = generation_structure(model).short
 
     def compute(changes: States) -> States:
         found = linearise(model, bind(model, changes), scalars)
@@ -64,7 +64,7 @@ def next_generation(model: Model, parameters: GivenParameters = None, **solver: 
         array[~sound] = np.nan
 
     labels = infected.labels(model)
-    entering = [labels[index] for index in generation_plan(model).receiving]
+    entering = [labels[index] for index in generation_structure(model).receiving]
     coordinates = dict(
         infectee=entering,
         infector=entering,

@@ -22,7 +22,7 @@ from hivjax.reproduction.dependence import dependence
 from hivjax.reproduction.disease_free import require_infected
 from hivjax.reproduction.faults import Fault, explain, status_of
 from hivjax.reproduction.infection_sources import nearby_parameters
-from hivjax.reproduction.linearisation import generation_plan, r0_and_fault
+from hivjax.reproduction.linearisation import generation_structure, r0_and_fault
 from hivjax.reproduction.periodic import periodic_r0
 from hivjax.reproduction.time_dependence import autonomous, averaged, periodic
 
@@ -108,7 +108,7 @@ def values(inputs: Inputs, options: Options) -> Runs:
     if options.period is not None:
         return periodic_r0.evaluate(inputs, (), options)
     inputs = dataclasses.replace(inputs, model=autonomous(inputs.model, options))
-    model, scalars = inputs.model, generation_plan(inputs.model).unrolls
+    model, scalars = inputs.model, generation_structure(inputs.model).unrolls
 
     def compute(changes: States) -> States:
         p = bind(model, changes)
@@ -126,7 +126,7 @@ def gradients(inputs: Inputs, keys: tuple[str, ...], options: Options) -> tuple[
         runs.values["R0"][runs.status != 0] = np.nan
         return runs, runs.values.pop("slopes")
     inputs = dataclasses.replace(inputs, model=autonomous(inputs.model, options))
-    model, scalars = inputs.model, generation_plan(inputs.model).short
+    model, scalars = inputs.model, generation_structure(inputs.model).short
     names = dict.fromkeys(split_element(key)[0] for key in keys)
 
     def moved(offsets: States, changes: States) -> tuple[jax.Array, jax.Array]:
@@ -152,7 +152,7 @@ def traced(model: Model, changes: Changes, options: Options) -> tuple[jax.Array,
     model = autonomous(model, options)
 
     def compute(changes: States) -> tuple[jax.Array, jax.Array]:
-        value, fault = r0_and_fault(model, bind(model, changes), generation_plan(model).fuses)
+        value, fault = r0_and_fault(model, bind(model, changes), generation_structure(model).fuses)
         return value, status_of(jnp, fault)
 
     return cached(model, "traced R0", lambda: jax.jit(compute))(dict(changes))

@@ -180,10 +180,10 @@ def test_a_lever_that_a_schedule_replaces_is_named():
 
 
 def test_a_lever_that_cancels_a_schedule_is_named():
-    draws, plans = read_inputs(STEPPED), STEPPED.schedules
-    warn_of_cancelled_schedules(draws, plans, dict(a=1.0, b=2.0), 1.5, 2)
+    draws, schedules = read_inputs(STEPPED), STEPPED.schedules
+    warn_of_cancelled_schedules(draws, schedules, dict(a=1.0, b=2.0), 1.5, 2)
     with pytest.warns(hj.ResultWarning, match="replaces its schedule.*gives 1, but the cheapest mix has 2"):
-        warn_of_cancelled_schedules(draws, plans, dict(a=2.0, b=2.0), 0.5, 2)
+        warn_of_cancelled_schedules(draws, schedules, dict(a=2.0, b=2.0), 0.5, 2)
 
 
 @pytest.mark.parametrize(

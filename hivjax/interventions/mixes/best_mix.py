@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from hivjax.engine.options import read_options
+from hivjax.engine.options import SolverKeywords, read_options
 from hivjax.errors import InputError
 from hivjax.interventions.derived_models import COUNT, counting
 from hivjax.interventions.draws import read_search_and_fresh, select, usual_values
@@ -19,7 +19,7 @@ from hivjax.interventions.mixes.optimisation import MixSearch, read_starts
 from hivjax.interventions.mixes.results import Mix, mix_fields
 from hivjax.interventions.no_effect_warnings import (
     warn_of_cancelled_schedules,
-    warn_of_idle_levers,
+    warn_of_ineffective_levers,
     warn_of_other_clock,
     warn_of_uncertain_levers,
 )
@@ -29,9 +29,11 @@ from hivjax.interventions.schedule import schedule_as_parameters
 from hivjax.model.inputs import read_inputs
 from hivjax.model.model import Model
 from hivjax.model.schedules import Step
+from hivjax.model.types import GivenParameters, GivenTimes, Number
 from hivjax.model.values import START_TIME, Values, real_array
 from hivjax.runs.runner import Runner
 from hivjax.sampling.keyed import read_seed
+from hivjax.sampling.space import Ranges
 
 MIX = "best mix"
 _TRACED = ("averted", "averted_share", "R0", "probability")
@@ -65,18 +67,18 @@ class BestMix(Mix):
 def best_mix(
     model: Model,
     levers: Mapping[str, tuple[float, float]],
-    cost: Callable[[Values], Any],
+    cost: Callable[[Values], Number],
     *,
     budget: float,
-    times: Any,
+    times: GivenTimes,
     start: float | None = None,
-    space: Any = None,
+    space: Ranges | None = None,
     n: int | None = None,
-    parameters: Any = None,
+    parameters: GivenParameters = None,
     starts: int = 8,
     seed: int = 0,
     confidence: float = 0.95,
-    **solver: Any,
+    **solver: Unpack[SolverKeywords],
 ) -> BestMix:
     """Find the values of `levers` that avert most infections, on average over the draws, at a cost within `budget`.
 
@@ -108,7 +110,7 @@ def best_mix(
     search = MixSearch(bounds, price, effect, rules, usual_values(draws, bounds.names), starts, read_seed(seed))
     warn_of_uncertain_levers(draws, bounds.names)
     if start is None:
-        warn_of_idle_levers(searched, model.schedules, horizon, settings_too=False)
+        warn_of_ineffective_levers(searched, model.schedules, horizon, settings_too=False)
     else:
         warn_of_cancelled_schedules(draws, model.schedules, bounds.mix(search.cheapest), start, horizon)
     warn_of_seasons(draws, comparison.request.times, options)
@@ -134,7 +136,7 @@ def best_mix(
     )
 
 
-def read_budget(budget: Any) -> float:
+def read_budget(budget: float) -> float:
     if isinstance(budget, bool) or np.ndim(budget) or not math.isfinite(real_array(budget, "budget")):
         raise InputError(f"budget must be one finite number, not {budget!r:.80}; .frontier(budgets) traces several")
     return float(budget)
@@ -142,7 +144,7 @@ def read_budget(budget: Any) -> float:
 
 def stepping_in(
     comparison: Comparison, levers: Levers, start: float | None
-) -> tuple[Model, tuple[str, ...], dict[str, Any]]:
+) -> tuple[Model, tuple[str, ...], dict[str, Number]]:
     """The model in which the levers act from `start`, their names in it, and its other settings."""
     model, times = comparison.model, comparison.request.times
     if START_TIME in levers.names:
@@ -154,4 +156,4 @@ def stepping_in(
         raise InputError(f"start is {start:g}, so nothing is averted by the last time, {times[-1]:g}; start earlier")
     warn_of_other_clock(model, "The start of the levers", start, times[0])
     stepped, settings = schedule_as_parameters(model, steps)
-    return stepped, tuple(plan.names["to"] for plan in stepped.schedules[-len(steps) :]), settings
+    return stepped, tuple(step.names["to"] for step in stepped.schedules[-len(steps) :]), settings

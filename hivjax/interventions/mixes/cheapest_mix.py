@@ -4,12 +4,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
 
-from hivjax.engine.options import Options, read_options
+from hivjax.engine.options import Options, SolverKeywords, read_options
 from hivjax.engine.result_attributes import attributes
 from hivjax.errors import InputError, read_probability, warn
 from hivjax.interventions import paired_intervals
@@ -19,16 +19,17 @@ from hivjax.interventions.mixes.costs import Cost, Rules
 from hivjax.interventions.mixes.objectives import R0Quantile
 from hivjax.interventions.mixes.optimisation import MixSearch, read_starts
 from hivjax.interventions.mixes.results import Mix, mix_fields
-from hivjax.interventions.no_effect_warnings import warn_of_idle_levers
+from hivjax.interventions.no_effect_warnings import warn_of_ineffective_levers
 from hivjax.interventions.r0_of_interventions import at_horizon, warn_of_endemic_states, warn_of_seasons
 from hivjax.model.inputs import require_model
 from hivjax.model.model import Model
-from hivjax.model.types import GivenTimes
+from hivjax.model.types import GivenParameters, GivenTimes, Number
 from hivjax.model.values import Values
 from hivjax.reproduction import reproduction_number
 from hivjax.reproduction.time_dependence import changes_with_time
 from hivjax.runs import datasets, request
 from hivjax.sampling.keyed import read_seed
+from hivjax.sampling.space import Ranges
 
 USUAL_DRAWS = 10_000
 _JUST_UNDER_ONE = 1 - 1e-11  # so that R0 is under 1 on any back end
@@ -62,17 +63,17 @@ class CheapestMix(Mix):
 def cheapest_mix(
     model: Model,
     levers: Mapping[str, tuple[float, float]],
-    cost: Callable[[Values], Any],
+    cost: Callable[[Values], Number],
     *,
-    space: Any = None,
+    space: Ranges | None = None,
     probability: float = 0.95,
     n: int | None = None,
-    parameters: Any = None,
-    times: Any = None,
+    parameters: GivenParameters = None,
+    times: GivenTimes = None,
     starts: int = 8,
     seed: int = 0,
     confidence: float = 0.95,
-    **solver: Any,
+    **solver: Unpack[SolverKeywords],
 ) -> CheapestMix:
     """Find the values of `levers` that bring R0 under 1 at the least cost.
 
@@ -98,7 +99,7 @@ def cheapest_mix(
     searched, fresh = (Arm.of(part, model, bounds, bounds.names, {}) for part in draws)
     price, rules = Cost(cost, searched), Rules([searched, fresh])
     if options.at is not None:
-        warn_of_idle_levers(searched, model.schedules, options.at, settings_too=True)
+        warn_of_ineffective_levers(searched, model.schedules, options.at, settings_too=True)
     if times is not None:
         warn_of_seasons(draws[0], asked.times, given)
     if (size := searched.draws.size) and size * (1 - goal) < 1 - 1e-9:

@@ -1,8 +1,7 @@
 """The user's cost function and the model's constraints, as functions of a point of the levers' box."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,25 +12,26 @@ from hivjax.interventions.levers import Arm
 from hivjax.interventions.mixes.objectives import Measure
 from hivjax.model.checks import trace
 from hivjax.model.inputs import Inputs, bind, bind_with_elements, constraint_margins
-from hivjax.model.model import cached
-from hivjax.model.values import CONSTRAINT_SLACK
+from hivjax.model.model import Model, cached
+from hivjax.model.types import Changes, Number, States
+from hivjax.model.values import CONSTRAINT_SLACK, Values
 from hivjax.sweeps.store.fingerprint import function_digest
 
 # Costs such as abs(x − low) and sqrt(x − low) have no useful slope on the bound itself, so it is taken just inside.
 INSIDE = 1e-9
 _REMEMBERED_PROGRAMS = 32
 
-OfMix = Callable[[dict[str, Any]], Any]  # one draw's changes, levers included -> a vector
+OfMix = Callable[[Changes], jax.Array]  # one draw's changes, levers included -> a vector
 
 
 class _Compiled:
     """A vector function of the levers, reduced over the draws if it reads them, with its Jacobian."""
 
-    def __init__(self, function: OfMix, reduce: Callable[..., Any], arm: Arm) -> None:
+    def __init__(self, function: OfMix, reduce: Callable[..., jax.Array], arm: Arm) -> None:
         self.levers, draws = arm.levers, arm.draws
 
-        def on_draws(values: jax.Array, varied: dict[str, Any]) -> jax.Array:
-            def one(row: dict[str, Any]) -> jax.Array:
+        def on_draws(values: jax.Array, varied: States) -> jax.Array:
+            def one(row: States) -> jax.Array:
                 return function(draws.fixed | row | dict(zip(arm.keys, values, strict=True)))
 
             if not varied:
@@ -45,12 +45,12 @@ class _Compiled:
         once = jax.jit(on_draws)
 
         # In reverse mode an infinite slope in one term cannot spoil the slopes of the others.
-        def both(pair: jax.Array, varied: dict[str, Any]) -> jax.Array:
+        def both(pair: jax.Array, varied: States) -> jax.Array:
             return jnp.column_stack([once(pair[0], varied), jax.jacrev(once)(pair[1], varied)])
 
         self.varied = jax.device_put(draws.varied)
         # Known by what it computes, not by the function, which may read a price that has since been changed.
-        programs: dict[Any, Any] = cached(draws.model, "lever programs", dict)
+        programs: dict[Hashable, jax.stages.Compiled] = cached(draws.model, "lever programs", dict)
         shapes = tuple(sorted((name, value.shape) for name, value in draws.varied.items()))
         if (key := (arm.keys, shapes, function_digest(once, self.levers.high, self.varied))) not in programs:
             if len(programs) >= _REMEMBERED_PROGRAMS:
@@ -83,15 +83,15 @@ class _Compiled:
 class Cost(Measure):
     """The cost of a mix. If it reads an uncertain parameter, its mean over the draws."""
 
-    def __init__(self, cost: Any, arm: Arm) -> None:
+    def __init__(self, cost: Callable[[Values], Number], arm: Arm) -> None:
         if not callable(cost):
             raise InputError(f"cost must be a function of p, such as lambda p: 100 * p.cleaning, not {cost!r:.80}")
         model = arm.draws.model
 
-        def price(changes: dict[str, Any]) -> Any:
+        def price(changes: Changes) -> Number:
             return cost(bind_with_elements(model, changes))
 
-        def checked(changes: dict[str, Any]) -> jax.Array:
+        def checked(changes: Changes) -> jax.Array:
             if jnp.shape(found := jnp.asarray(price(changes), float)) != ():
                 raise InputError("the cost is not one number")
             return found[None]
@@ -145,7 +145,7 @@ class Rules:
         return bool((self.margins(point) >= 0).all())
 
 
-def _margins(model: Any, changes: dict[str, Any]) -> jax.Array:
+def _margins(model: Model, changes: Changes) -> jax.Array:
     return jnp.stack(list(constraint_margins(model, bind(model, changes)).values()))
 
 

@@ -13,8 +13,8 @@ from hivjax.interventions.levers import Arm
 from hivjax.model.inputs import Inputs
 from hivjax.runs.runner import Runner
 
-_SKETCH_R0_DRAWS, _SKETCH_TAIL_DRAWS = 1000, 40
-_SKETCH_RUNS = 64
+_SUBSET_R0_DRAWS, _SUBSET_TAIL_DRAWS = 1000, 40
+_SUBSET_RUNS = 64
 _FAILED_R0 = 1e6  # finite, so that a search can still step back from it
 
 
@@ -35,8 +35,8 @@ class Measure:
         """What an answer is judged by."""
         return self.value(point)
 
-    def sketch(self) -> "Measure":
-        """A cheaper likeness, good enough to tell starts apart."""
+    def on_subset(self) -> "Measure":
+        """The same on a subset of the draws, used to rank the starts."""
         return self
 
 
@@ -74,8 +74,8 @@ class R0Quantile(Measure):
         slopes = timeless_outputs.derivatives(inputs, ("R0",), self.arm.keys, self.options)[1]["R0"]
         return self.weights @ np.where(np.isfinite(slopes), slopes, 0.0) * self.arm.levers.slopes(point)
 
-    def sketch(self) -> Measure:
-        size = max(_SKETCH_R0_DRAWS, int(_SKETCH_TAIL_DRAWS / min(self.probability, 1 - self.probability)))
+    def on_subset(self) -> Measure:
+        size = max(_SUBSET_R0_DRAWS, int(_SUBSET_TAIL_DRAWS / min(self.probability, 1 - self.probability)))
         return R0Quantile(self.arm.thinned(size), self.probability, self.options) if self.size > 2 * size else self
 
     def _neighbours(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,10 +111,10 @@ class MeanInfections(Measure):
         slopes = slopes[:, -1] - slopes[:, 0]
         return np.where(np.isfinite(slopes), slopes, 0.0).mean(axis=0) * self.arm.levers.slopes(point)
 
-    def sketch(self) -> Measure:
-        if len(self.baseline) <= 2 * _SKETCH_RUNS:
+    def on_subset(self) -> Measure:
+        if len(self.baseline) <= 2 * _SUBSET_RUNS:
             return self
-        return MeanInfections(self.arm.thinned(_SKETCH_RUNS), self.runner, self.baseline[:_SKETCH_RUNS])
+        return MeanInfections(self.arm.thinned(_SUBSET_RUNS), self.runner, self.baseline[:_SUBSET_RUNS])
 
 
 def infections(runner: Runner, inputs: Inputs) -> np.ndarray:

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from hivjax.interventions.mixes.local_search import SAME_PLACE, LocalSearch, Sca
 from hivjax.interventions.mixes.objectives import Measure
 
 MAX_STARTS = 1000
-_SKETCH_TOLERANCE, _SKETCH_STEPS, _FINAL_STEPS = 1e-4, 40, 100
-_SKETCH_ERROR = 0.03  # how far a sketch may be out, in units of the scale
+_SUBSET_TOLERANCE, _SUBSET_STEPS, _FINAL_STEPS = 1e-4, 40, 100
+_SUBSET_ERROR = 0.03  # how far a subset's value may be out, in units of the scale
 _MOST_REFINED = 6
 _MOST_CORNERS = 64
 _PRICED_LEVELS = 9
@@ -27,14 +27,14 @@ class Start(NamedTuple):
     free: np.ndarray  # the levers that may move
 
 
-def read_starts(starts: Any) -> int:
+def read_starts(starts: int) -> int:
     if (count := whole_number("starts", starts)) > MAX_STARTS:
         raise InputError(f"starts can be at most {MAX_STARTS:,}, not {count:,}")
     return count
 
 
 class MixSearch:
-    """Local searches from several starts: first on a sketch of the effect, then the best few on every draw."""
+    """Local searches from several starts: first on a subset of the draws, then the best few on every draw."""
 
     def __init__(
         self, levers: Levers, cost: Cost, effect: Measure, rules: Rules, usual: np.ndarray, starts: int, seed: int
@@ -47,7 +47,7 @@ class MixSearch:
         self.scattered = [Start(point, levers.movable) for point in points]
         self.centre = 0.5 * levers.movable
         self.cheapest, self.with_setup_cost = self.centre, np.zeros(size, bool)  # until the search below has run
-        self._sketches: dict[Measure, Scaled] = {}
+        self._subsets: dict[Measure, Scaled] = {}
         self.cheapest = self._cheapest_of_all([levers.point(usual), *_corners(levers.movable), *points])
         self.with_setup_cost = self._jumps_in_cost()
         self.with_economies = self.with_setup_cost | self._discounts()
@@ -66,8 +66,8 @@ class MixSearch:
         if self.effect.exact(self.cheapest) <= goal:
             return self.cheapest, True
         # Any mix that meets the goal will do as an anchor, and a few steps downhill nearly always find one.
-        downhill = LocalSearch(self._sketch(self.effect), None, math.inf, self.rules)
-        anchor = downhill.descend(self.centre, self.levers.movable, _SKETCH_TOLERANCE, _SKETCH_STEPS)
+        downhill = LocalSearch(self._on_subset(self.effect), None, math.inf, self.rules)
+        anchor = downhill.descend(self.centre, self.levers.movable, _SUBSET_TOLERANCE, _SUBSET_STEPS)
         if anchor is None or not self.rules.hold(anchor) or self.effect.exact(anchor) > goal:
             anchor = self.most_effective()
             if self.effect.exact(anchor) > goal:
@@ -92,7 +92,7 @@ class MixSearch:
 
     def _jumps_in_cost(self) -> np.ndarray:
         """The levers whose first move costs a lump sum, or nearly so. Gradients miss it, so they are tried unmoved."""
-        least, scale = self.cost.exact(self.cheapest), self._sketch(self.cost).scale
+        least, scale = self.cost.exact(self.cheapest), self._on_subset(self.cost).scale
         nudges = np.diag(np.where(self.cheapest < 0.5, INSIDE, -INSIDE) * self.levers.movable)
         return np.array([self.cost.exact(self.cheapest + nudge) - least > 100 * INSIDE * scale for nudge in nudges])
 
@@ -103,7 +103,7 @@ class MixSearch:
         for i in np.flatnonzero(levers.movable):
             costs = [self.cost.exact(np.where(np.arange(found.size) == i, place, self.cheapest)) for place in places]
             with np.errstate(invalid="ignore"):  # a cost may be infinite at a bound
-                found[i] = (np.diff(costs, 2) < -1e-6 * self._sketch(self.cost).scale).any()
+                found[i] = (np.diff(costs, 2) < -1e-6 * self._on_subset(self.cost).scale).any()
         return found
 
     def _starts(self, anchor: np.ndarray) -> list[Start]:
@@ -115,31 +115,38 @@ class MixSearch:
         edges = [Start(np.where(free, self.centre, self.cheapest), free) for free in distinct]
         return [*self.scattered, Start(anchor, movable), *edges]
 
-    def _sketch(self, measure: Measure) -> Scaled:
-        if measure not in self._sketches:
-            self._sketches[measure] = Scaled.at(measure.sketch(), self.centre, self.levers.movable)
-        return self._sketches[measure]
+    def _on_subset(self, measure: Measure) -> Scaled:
+        if measure not in self._subsets:
+            self._subsets[measure] = Scaled.at(measure.on_subset(), self.centre, self.levers.movable)
+        return self._subsets[measure]
 
     def _minimise(
-        self, objective: Measure, limited: Measure | None, limit: float, anchor: Any, starts: Sequence[Start]
+        self,
+        objective: Measure,
+        limited: Measure | None,
+        limit: float,
+        anchor: np.ndarray | None,
+        starts: Sequence[Start],
     ) -> np.ndarray | None:
         """The best allowed point found, which is no worse than the allowed point `anchor`, if there is one."""
-        rough = LocalSearch(self._sketch(objective), self._sketch(limited) if limited else None, limit, self.rules)
+        rough = LocalSearch(
+            self._on_subset(objective), self._on_subset(limited) if limited else None, limit, self.rules
+        )
         ends: list[tuple[float, Start]] = []
         for start in starts:
             known = [end.point for _, end in ends if (end.free == start.free).all()]
-            point = rough.descend(*start, _SKETCH_TOLERANCE, _SKETCH_STEPS, known)
-            if point is not None and rough.slacks(point).min(initial=0.0) > -_SKETCH_ERROR:
+            point = rough.descend(*start, _SUBSET_TOLERANCE, _SUBSET_STEPS, known)
+            if point is not None and rough.slacks(point).min(initial=0.0) > -_SUBSET_ERROR:
                 ends.append((rough.objective.value(point), Start(point, start.free)))
         ends.sort(key=lambda end: end[0])
         if anchor is not None:
             ends.append((-math.inf if not ends else rough.objective.value(anchor), Start(anchor, self.levers.movable)))
 
         best, least, tried = anchor, math.inf if anchor is None else objective.exact(anchor), list[Start]()
-        reached = math.inf  # the sketch's level at the best refined point
+        reached = math.inf  # the subset's level at the best refined point
         for level, end in ends:
             start = Start(end.point, self.levers.movable & ~(self.with_setup_cost & (end.point == self.cheapest)))
-            if level > reached + _SKETCH_ERROR or len(tried) == _MOST_REFINED or any(_same(start, it) for it in tried):
+            if level > reached + _SUBSET_ERROR or len(tried) == _MOST_REFINED or any(_same(start, it) for it in tried):
                 continue
             tried.append(start)
             point = self._refine(rough, objective, limited, start, anchor)
@@ -150,7 +157,7 @@ class MixSearch:
         return best
 
     def _refine(
-        self, rough: LocalSearch, objective: Measure, limited: Measure | None, start: Start, anchor: Any
+        self, rough: LocalSearch, objective: Measure, limited: Measure | None, start: Start, anchor: np.ndarray | None
     ) -> np.ndarray | None:
         inside = np.where(start.free, np.clip(start.point, 1e-4, 1 - 1e-4), start.point)
         scaled = Scaled.at(objective, inside, start.free, 1e-6 * rough.objective.scale)
@@ -160,7 +167,7 @@ class MixSearch:
         end = descent.descend(*start, tolerance, _FINAL_STEPS)
         assert end is not None
         point = descent.settle(end, start.free, anchor)
-        if point is not None and scaled.value(point) < scaled.value(start.point) + _SKETCH_TOLERANCE * 100:
+        if point is not None and scaled.value(point) < scaled.value(start.point) + _SUBSET_TOLERANCE * 100:
             return point
         # At a kink SLSQP can wander off from a good start.
         found = [place for place in (point, descent.settle(*start, anchor)) if place is not None]
@@ -169,15 +176,15 @@ class MixSearch:
     def _without_waste(self, point: np.ndarray) -> np.ndarray:
         """`point`, with no money spent on levers that have no effect there."""
         slopes = np.abs(self.effect.gradient(point))
-        idle = self.levers.movable & (slopes <= 1e-9 * slopes.max()) & (point != self.cheapest)
-        if not idle.any():
+        ineffective = self.levers.movable & (slopes <= 1e-9 * slopes.max()) & (point != self.cheapest)
+        if not ineffective.any():
             return point
         value = self.effect.exact(point)
         limit = value + 10 * min(self.effect.tolerance, 1e-7) * abs(value)
-        held = dataclasses.replace(self._sketch(self.effect), measure=self.effect)
-        descent = LocalSearch(self._sketch(self.cost), held, limit, self.rules)
-        unmoved = np.where(idle, self.cheapest, point)
-        thrifty = unmoved if descent.allows(unmoved) else descent.settle(unmoved, np.zeros_like(idle), point)
+        held = dataclasses.replace(self._on_subset(self.effect), measure=self.effect)
+        descent = LocalSearch(self._on_subset(self.cost), held, limit, self.rules)
+        unmoved = np.where(ineffective, self.cheapest, point)
+        thrifty = unmoved if descent.allows(unmoved) else descent.settle(unmoved, np.zeros_like(ineffective), point)
         return thrifty if thrifty is not None and self.cost.exact(thrifty) <= self.cost.exact(point) else point
 
 

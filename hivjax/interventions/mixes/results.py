@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from hivjax.display import card
 from hivjax.errors import InputError
@@ -40,7 +41,7 @@ class Mix:
     _search: MixSearch
     _effects: Callable[[np.ndarray], Mapping[str, xr.Variable]]
 
-    def frontier(self, budgets: Any = None) -> xr.Dataset:
+    def frontier(self, budgets: ArrayLike | None = None) -> xr.Dataset:
         """Trace cost against effect: the most effective mix for each budget, and its effect on the fresh draws.
 
         By default 11 budgets run from the cheapest mix to twice as far as this one, or until more money buys nothing.
@@ -95,7 +96,7 @@ class Mix:
         return np.unique(budgets)
 
 
-def read_budgets(budgets: Any) -> np.ndarray:
+def read_budgets(budgets: ArrayLike) -> np.ndarray:
     array = np.atleast_1d(real_array(budgets, "budgets"))
     if array.ndim != 1 or not 0 < array.size <= MAX_BUDGETS or not np.isfinite(array).all():
         raise InputError(f"budgets must be a list of 1 to {MAX_BUDGETS} finite numbers, not {budgets!r:.80}")
