@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from hivjax.model.inputs import bind, initial_state
@@ -20,10 +19,11 @@ from hivjax.reproduction.dependence import JUST_POSITIVE
 from hivjax.reproduction.infection_sources import IN_HASTE, nearby_parameters, origins
 
 _ROUND_OFF = 1e-7
+_MOST_DIRECTIONS = 32
 
 
 class _Probe(NamedTuple):
-    """Vectors over the uninfected states and then the infected ones. Slopes are along a rise in all the infected."""
+    """Vectors over the uninfected states and then the infected ones. Slopes have a row for each infected state."""
 
     rates: np.ndarray
     growth: np.ndarray  # the slope of the rates
@@ -69,8 +69,8 @@ def disagreeing_state(model: Model) -> str | None:
 
     # V follows every parameter that F follows and, like an incidence, is not constant.
     others = [_probe(model, parameters | {name: values[2]}) for name, values in nearby_parameters(model).items()]
-    follows = np.array([moved(other, "transmission") for other in others]).reshape(-1, len(noise))
-    shared = np.array([moved(other, "transition") for other in others]).reshape(-1, len(noise))
+    follows = np.array([moved(other, "transmission") for other in others], bool).reshape(-1, *noise.shape)
+    shared = np.array([moved(other, "transition") for other in others], bool).reshape(-1, *noise.shape)
     curved = moved(_probe(model, parameters, infection=0.3), "transition")
     wrong = receiving & curved & follows.any(axis=0) & (shared >= follows).all(axis=0)
 
@@ -78,9 +78,9 @@ def disagreeing_state(model: Model) -> str | None:
     if (links := origins(model)).any():
         drained, people = links.any(axis=1), np.append(links.any(axis=1), links.any(axis=0))
         fewer = _probe(model, parameters, np.append(np.where(drained, 0.5, 1.0), np.ones(infected.size)))
-        if abs((fewer.growth - base.growth)[people].sum()) <= noise[people].sum():
-            wrong |= receiving & people & moved(fewer, "transition")
-    return next((infected.labels(model)[index] for index in np.flatnonzero(wrong[count:])), None)
+        balanced = np.abs((fewer.growth - base.growth) @ people) <= noise @ people
+        wrong |= balanced[:, None] & receiving & people & moved(fewer, "transition")
+    return next((infected.labels(model)[index] for index in np.flatnonzero(wrong.any(axis=0)[count:])), None)
 
 
 def _usual(model: Model) -> Batch:
@@ -105,7 +105,9 @@ def _sizes(model: Model) -> np.ndarray:
 def _compiled(model: Model) -> Callable[[Batch, np.ndarray], _Probe]:
     infected, uninfected = compartments(model)
     both = StateVector(uninfected.shapes | infected.shapes)
-    direction = both.mask(infected.shapes) * np.random.default_rng(0).uniform(0.5, 1, both.size)
+    directions = np.eye(both.size)[uninfected.size :]
+    if infected.size > _MOST_DIRECTIONS:  # then the elements of an array move together
+        directions = np.array([both.mask([name]) for name in infected.shapes], float)
 
     def probe(parameters: States, y: jax.Array) -> list[jax.Array]:
         p = bind(model, parameters)
@@ -113,7 +115,8 @@ def _compiled(model: Model) -> Callable[[Batch, np.ndarray], _Probe]:
         def both_rates(y: jax.Array) -> list[jax.Array]:
             return [both.join(flows(model, it, p)(both.split(y))) for it in (model.rates, model.new_infections)]
 
-        (rates, _), slopes = jax.jvp(both_rates, (y,), (jnp.asarray(direction),))
+        (rates, _), along = jax.linearize(both_rates, y)
+        slopes = jax.vmap(along)(directions)
         return [
             rates,
             *slopes,

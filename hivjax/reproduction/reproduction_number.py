@@ -1,6 +1,7 @@
 """`hj.r0`, and R0 with its derivatives for the batches of every analysis."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +9,18 @@ import numpy as np
 
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs, Status
-from hivjax.errors import InputError, warn
+from hivjax.errors import InputError, listing, warn
 from hivjax.model.elements import value_of
-from hivjax.model.inputs import Inputs, bind, constraint_margins, is_traced, map_samples, read_inputs, shape_of
+from hivjax.model.inputs import (
+    Inputs,
+    bind,
+    constraint_margins,
+    current_values,
+    is_traced,
+    map_samples,
+    read_inputs,
+    shape_of,
+)
 from hivjax.model.model import Model, cached
 from hivjax.model.per_model import per_model
 from hivjax.model.state_vector import StateVector
@@ -27,6 +37,9 @@ from hivjax.reproduction.periodic import periodic_r0
 from hivjax.reproduction.time_dependence import autonomous, averaged, periodic
 
 MAX_STATES = 1000
+
+_SAMPLES_FOR_KINKS = 64  # an exact tie comes from the model's form, and so is in every sample
+_NUDGE = 1e-8
 
 
 def r0(
@@ -142,6 +155,26 @@ def gradients(inputs: Inputs, keys: tuple[str, ...], options: Options) -> tuple[
 
     runs = run_batch(inputs, ("R0 gradient", keys), compute, options, scalars)
     return runs, runs.values.pop("slopes")
+
+
+def warn_of_kinks(inputs: Inputs, keys: Sequence[str], r0: np.ndarray, slopes: np.ndarray, options: Options) -> None:
+    """Where R0's derivatives [sample, key] jump at the least change in the parameters, as when two groups tie."""
+    rows, random = slice(_SAMPLES_FOR_KINKS), np.random.default_rng(0)
+    here = Inputs(inputs.model, inputs.fixed, {key: value[rows] for key, value in inputs.varied.items()})
+    known, points = {**inputs.model.parameters, **here.changes}, current_values(here, keys)
+    names = [name for name in known if name in keys or any(name == split_element(key)[0] for key in keys)]
+    shifts = {name: _NUDGE * random.uniform(0.1, 1, shape_of(inputs.model, name)) for name in names}
+    moved = here.changes | {name: known[name] * (1 - shift) for name, shift in shifts.items()}
+    varied = {key: moved.pop(key) for key in here.varied}
+    runs, beside = gradients(Inputs(inputs.model, moved, varied), tuple(keys), options)
+    continuous = np.abs(runs.values["R0"][:, None] - r0[rows, None]) <= 1e3 * _NUDGE * r0[rows, None]
+    jumps = (continuous & (np.abs((beside - slopes[rows]) * points) > 1e-2 * r0[rows, None])).any(axis=0)
+    if jumps.any():
+        warn(
+            f"R0 has a kink in {listing(map(repr, np.array(keys)[jumps].tolist()))}, as where two groups tie for the "
+            "largest reproduction number: a rise and a fall have different effects, and neither need be the one given. "
+            "Move a parameter slightly to either side."
+        )
 
 
 def traced(model: Model, changes: Changes, options: Options) -> tuple[jax.Array, jax.Array]:

@@ -21,6 +21,7 @@ from hivjax.model.inputs import (
 from hivjax.model.model import Model
 from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
 from hivjax.model.values import Values, real_array
+from hivjax.reproduction.reproduction_number import warn_of_kinks
 from hivjax.runs.datasets import varied_coordinates, warn_of_failures
 from hivjax.runs.runner import Runner
 from hivjax.sampling.space import schedule_dates
@@ -66,6 +67,8 @@ def elasticities(
     inputs, keys = runner.inputs, scalar_keys(model, names)
     check_constraints(inputs)
     runs, slopes = runner.derivatives(inputs, keys)
+    if "R0" in runner.timeless:
+        warn_of_kinks(inputs, keys, runs.values["R0"], slopes["R0"], options)
     points, timed = current_values(inputs, keys), [runs.values[name] for name in runner.timed]
     result = _scaled(layout_of(runner), keys, points, runs, slopes, inputs.varied)
     if any((np.abs(value[value != 0]) < _NEAR_ATOL * options.atol).any() for value in timed):

@@ -111,6 +111,36 @@ def test_r0_is_zero_where_nothing_transmits():
     assert not np.isfinite(jax.grad(lambda rate: hj.r0(kaplan, dict(sharing_rate=rate)))(0.0))  # and never a false 0
 
 
+def test_elasticities_warn_where_two_strains_tie():
+    def new(t, y, p):
+        return dict(I=p.contacts * p.risk * (1 - y.I.sum()) * y.I)
+
+    model = hj.Model(
+        lambda t, y, p: dict(I=new(t, y, p)["I"] - y.I),
+        initial=dict(I=[0.01, 0.01]),
+        parameters=dict(contacts=10.0, risk=[0.2, 0.2]),
+        infected=["I"],
+        new_infections=new,
+    )
+    with pytest.warns(hj.ResultWarning, match=r"kink in 'risk\[0\]' and 'risk\[1\]',"):
+        hj.elasticities(model)
+    assert hj.elasticities(model, names=["contacts"])["R0"].item() == pytest.approx(1)
+    assert hj.elasticities(model, dict(risk=[0.2, 0.2001]))["R0"].values == pytest.approx([1, 0, 1])
+
+
+def test_infections_of_people_and_needles_are_not_added_in_silence():
+    kaplan = hj.models.get("kaplan")
+
+    def both(t, y, p):
+        return dict(kaplan.new_infections(t, y, p), needles=p.sharing_rate * p.gallery_ratio * y.infected)
+
+    model = kaplan.replace(new_infections=both)
+    hj.compare_scenarios(model, dict(same={}), times=[0, 1])
+    model = model.replace(outputs=None, units=None).replace(units=dict(infected="people", needles="needles"))
+    with pytest.warns(hj.ResultWarning, match="adds up needles and people.*'incidence'"):
+        hj.compare_scenarios(model, dict(same={}), times=[0, 1])
+
+
 def test_a_mix_that_leaves_a_stable_endemic_state():
     model = one_state(lambda y, p: share(y, p) - p.c * y.I / (1 + 20 * y.I), share)
     with pytest.warns(hj.ResultWarning, match=r"c = 0\.5, R0 is under 1, but a stable endemic state remains"):

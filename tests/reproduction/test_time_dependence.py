@@ -158,6 +158,21 @@ def test_measles_with_school_terms():
     assert hj.r0(model, period=1) == pytest.approx(expected, rel=1e-7)
 
 
+def test_groups_with_opposite_seasons_of_which_one_cannot_infect_the_other():
+    def new(t, y, p):
+        return dict(I=(1 + jnp.array([1, -1]) * wave(t)) * (1 - y.I) * (p.contact @ y.I))
+
+    model = hj.Model(
+        lambda t, y, p: dict(I=new(t, y, p)["I"] - 300 * y.I),
+        initial=dict(I=[0.01, 0.01]),
+        parameters=dict(contact=[[600.0, 50], [0, 750]]),
+        infected=["I"],
+        new_infections=new,
+    )
+    contact = [[[600, 0], [0, 450]], [[600, 50], [0, 450]], [[600, 50], [0, 750]], [[0, 5], [0, 0]]]
+    assert hj.r0(model, dict(contact=contact), period=1) == pytest.approx([2, 2, 2.5, 0], rel=1e-8)
+
+
 def wave(t):
     return jnp.cos(2 * jnp.pi * t)
 

@@ -55,6 +55,9 @@ class OnePeriod:
         tight = dataclasses.replace(options, rtol=min(options.rtol, _RTOL), atol=_ATOL, dtype="float64")
         return cls(inputs.model, arrays, shared, tight, start, start + options.period)
 
+    def with_atol(self, atol: float) -> "OnePeriod":
+        return dataclasses.replace(self, options=dataclasses.replace(self.options, atol=atol))
+
     def run(self, rows: np.ndarray, healthy: np.ndarray, scale: np.ndarray | None = None) -> Runs:
         return self._integrate(self._problem(scale is not None), self._inputs(rows, healthy, scale))
 

@@ -36,6 +36,7 @@ _SAME_RATE = 1e-4
 _MANY_PERIODS = 10**6  # far enough to pass a scale-up in calendar years
 _WIDENINGS = 0.05 * 2.0 ** np.arange(9)  # of the logarithm of R0: a factor of 10¹¹ in all
 _SQUARINGS = 48
+_LEAST_ATOL = 1e-280
 
 
 def require_small(model: Model) -> None:
@@ -59,18 +60,16 @@ def evaluate(inputs: Inputs, keys: tuple[str, ...], options: Options) -> Runs:
         runs = _screen(inputs, np.where(np.isnan(healthy), 1.0, healthy), options)
         fault = np.where((fault == 0) | (runs.values["fault"] == Fault.NOT_PERIODIC), runs.values["fault"], fault)
         r0, slopes = np.full(len(fault), np.nan), np.full((len(fault), len(keys)), np.nan)
-        if (rows := np.flatnonzero(fault == 0)).size:
-            r0[rows], fault[rows], solved = _solve(batch, rows, healthy[rows], runs.values["R0"][rows])
-            runs = dataclasses.replace(solved, values=runs.values)
-        if keys and (rows := np.flatnonzero(r0 > 0)).size:
-            # Directions of each parameter's own size put the sensitivities on the scale that atol is meant for.
-            sizes = np.abs(current_values(inputs, keys))[rows]
-            sizes = np.where((sizes > 0) & [key != START_TIME for key in keys], sizes, 1.0)
-            others = {OFFSET + key: sizes * (np.arange(len(keys)) == k) for k, key in enumerate(keys)}
-            moves = begun["slopes"][rows].mT * sizes[:, :, None]
-            if seasonal:
-                moves = cycle_slopes(batch, rows, healthy[rows], moves, others)
-            slopes[rows] = _slopes(batch, rows, healthy[rows], r0[rows], moves, others) / sizes
+        rows, guess = np.flatnonzero(fault == 0), runs.values["R0"]
+        for attempt in (batch, batch.with_atol(_LEAST_ATOL)):
+            if not rows.size:
+                break
+            r0[rows], fault[rows], solved = _solve(attempt, rows, healthy[rows], guess[rows])
+            runs, rows = dataclasses.replace(solved, values=runs.values), rows[r0[rows] > 0]
+            doubtful = _depends_on_atol(batch, rows, healthy[rows], r0[rows]) & (attempt is batch)
+            if keys and (sure := rows[~doubtful]).size:
+                slopes[sure] = _slopes(attempt, sure, healthy[sure], r0[sure], begun["slopes"][sure], inputs, keys)
+            rows = rows[doubtful]
     values = dict(R0=r0, fault=fault, margin=runs.values["margin"], slopes=slopes)
     return dataclasses.replace(runs, values=values, status=status_of(np, fault))
 
@@ -185,16 +184,37 @@ def _solve(
     return r0, np.select([~np.isnan(r0), last * side > 0], [Fault.NONE, Fault.GROWING], Fault.RUN_FAILED), first
 
 
+def _depends_on_atol(batch: OnePeriod, rows: np.ndarray, healthy: np.ndarray, r0: np.ndarray) -> np.ndarray:
+    """A group that no other infects can fall dozens of decades behind them, and catch up in its own season."""
+    if not rows.size or len(transmitting(batch.model)[0]) == 1:
+        return np.zeros(len(rows), bool)
+    tighter = batch.with_atol(1e-5 * batch.options.atol)
+    return np.abs(_log_radius(tighter.run(rows, healthy, 1 / r0).values)[0]) > 1e-6
+
+
 def _slopes(
-    batch: OnePeriod, rows: np.ndarray, healthy: np.ndarray, r0: np.ndarray, moves: np.ndarray, others: Batch
+    batch: OnePeriod,
+    rows: np.ndarray,
+    healthy: np.ndarray,
+    r0: np.ndarray,
+    start_slopes: np.ndarray,
+    inputs: Inputs,
+    keys: tuple[str, ...],
 ) -> np.ndarray:
     """By the implicit function theorem, with one more direction in which only the divisor moves."""
+    # Directions of each parameter's own size put the sensitivities on the scale that atol is meant for.
+    sizes = np.abs(current_values(inputs, keys))[rows]
+    sizes = np.where((sizes > 0) & [key != START_TIME for key in keys], sizes, 1.0)
+    others = {OFFSET + key: sizes * (np.arange(len(keys)) == k) for k, key in enumerate(keys)}
+    moves = start_slopes.mT * sizes[:, :, None]
+    if dependence(batch.model).seasonal:
+        moves = cycle_slopes(batch, rows, healthy, moves, others)
     others = {name: np.pad(part, [(0, 0), (0, 1)]) for name, part in others.items()}
     others[SCALE] = np.pad(1 / r0[:, None], [(0, 0), (moves.shape[1], 0)])
     values, slopes = batch.slopes(rows, healthy, np.pad(moves, [(0, 0), (0, 1), (0, 0)]), others, 1 / r0)
     changes = slopes["columns"] + values["columns"][:, None] * slopes["log sizes"][:, :, None]
     growth = np.einsum("rij,rdij->rd", _log_radius(values)[1], changes)
-    return r0[:, None] * growth[:, :-1] / growth[:, -1:]
+    return r0[:, None] * growth[:, :-1] / growth[:, -1:] / sizes
 
 
 def _log_radius(run: Batch) -> tuple[np.ndarray, np.ndarray]:
@@ -203,8 +223,8 @@ def _log_radius(run: Batch) -> tuple[np.ndarray, np.ndarray]:
     sizes = np.exp(run["log sizes"] - largest[:, None])[:, None, :]
     matrix = np.maximum(run["columns"], 0) * sizes
     # The powers of a non-negative matrix with a positive diagonal tend to the product of its Perron vectors.
-    power = matrix + 1e-100 * np.eye(matrix.shape[1])
-    for _ in range(_SQUARINGS if matrix.shape[1] > 1 else 1):
+    power = matrix / np.einsum("rii->r", matrix)[:, None, None]
+    for _ in range(_SQUARINGS if matrix.shape[1] > 1 else 0):
         power = power @ power
         power /= np.einsum("rii->r", power)[:, None, None]
     radius = np.einsum("rji,rij->r", power, matrix)
