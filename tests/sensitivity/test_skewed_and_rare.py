@@ -11,6 +11,7 @@ from scipy import stats
 from sensitivity.known_functions import UNIT, linear
 
 import hivjax as hj
+from hivjax.study.analyses._sensitivity import negligible
 
 
 def product(p):
@@ -91,8 +92,9 @@ def test_morris_reaches_a_rare_value(rare):
 def test_morris_gives_no_number_for_an_input_that_a_design_never_moves():
     x = hj.estimators.morris_design(UNIT, 20) * [1, 0, 1]
     with pytest.warns(hj.ResultWarning, match="no trajectory moves 'b'"):
-        result = hj.estimators.morris(x, x @ [1, 2, 0], space=UNIT)["y"]
-    assert_allclose(result.sel(statistic="mu_star"), [1, np.nan, 0])
+        result = hj.estimators.morris(x, x @ [1, 2, 0], space=UNIT)
+    assert_allclose(result["y"].sel(statistic="mu_star"), [1, np.nan, 0])
+    assert negligible(result, "y") == ["c"]
 
 
 def test_morris_says_when_its_levels_leave_out_most_of_a_variance():
@@ -115,3 +117,11 @@ def test_prcc_says_when_runs_under_atol_cannot_be_ranked():
     runs = hj.sweep(model, dict(rate=(0.1, 1), inflow=(1, 2)), n=200, times=[0, 1, 100], atol=1e-9)
     with pytest.warns(hj.ResultWarning, match="order of many runs in 'x' at time 100"):
         hj.prcc(runs)
+
+
+def test_prcc_ranks_runs_that_die_out_rightly_or_warns():
+    model = hj.Model(lambda t, y, p: dict(x=-p.rate * y.x), initial=dict(x=1.0), parameters=dict(rate=1, idle=1))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = hj.prcc(model, dict(rate=(0.1, 1), idle=(0, 1)), n=200, times=[0, 100])
+    warned = any("order of many runs" in str(item.message) for item in caught)
+    assert warned != bool(result["x"].sel(statistic="prcc", time=100, parameter="rate") < -0.99)
