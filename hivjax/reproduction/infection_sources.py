@@ -66,7 +66,7 @@ def origins(model: Model) -> np.ndarray:
     emptied, links = at(~drained, 1)[0], drained[:, None] & gains(drained)
     if links.any() and not links.any(axis=0).all():
         jacobian = jax.jit(jax.jacfwd(rates), compiler_options=IN_HASTE)
-        moves = _transfers(lambda p: np.asarray(jacobian(emptied[0], p))[count:, count:], parameters, probes)
+        moves = _transfers(lambda p: np.asarray(jacobian(emptied[0], p))[:, count:], parameters, probes)
         while (inherited := (links @ moves.T) & ~links.any(axis=0)).any():
             links |= inherited
     return links
@@ -76,14 +76,18 @@ def _transfers(jacobian: Callable[[Batch], np.ndarray], parameters: Batch, probe
     """Whether individuals move from infected state k to j, by [j, k].
 
     What k merely produces, such as virus or contaminated needles, shows by being more than k loses,
-    or by depending only on parameters that do not act on k's loss.
+    or by depending only on parameters that neither act on k's loss nor take as much from another state.
+    `jacobian` has a column for each infected state, and their rows last.
     """
-    slopes = jacobian(parameters)
+    whole = jacobian(parameters)
+    slopes = whole[-whole.shape[1] :]
     tunable, shared = np.zeros((2, *slopes.shape), bool)
     for name in parameters:
-        changed = ~np.isclose(jacobian(parameters | {name: probes[name][2]}), slopes, rtol=1e-10, atol=0)
+        other = jacobian(parameters | {name: probes[name][2]})
+        changed = ~np.isclose(other[-len(slopes) :], slopes, rtol=1e-10, atol=0)
+        diverts = np.abs((other - whole).sum(axis=0)) <= 1e-6 * np.abs(other - whole).sum(axis=0)
         tunable |= changed
-        shared |= changed & changed.diagonal()
+        shared |= changed & (changed.diagonal() | diverts)
     loss = -slopes.diagonal()
     return (slopes > _ROUND_OFF * np.abs(loss)) & (slopes <= loss * (1 + 1e-9)) & (shared | ~tunable)
 

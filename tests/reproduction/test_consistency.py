@@ -104,6 +104,16 @@ def test_the_infected_return_to_partly_protected_groups_however_the_total_is_wri
     assert hj.r0(model) == pytest.approx(5 * (0.32 + 0.2 * 0.32 + 0.001 * 0.16), rel=1e-12)
 
 
+def test_the_infected_return_from_a_state_that_a_share_of_them_enter():
+    def rates(t, y, p):
+        leaving = dict(I=mass(y, p) - 1.5 * y.I, T=p.c * y.I - p.g * y.T, R=(1 - p.c) * y.I + p.g * y.T)
+        return dict(S=-mass(y, p), **leaving)
+
+    new = dict(infected=["I", "T"], new_infections=lambda t, y, p: dict(I=mass(y, p)))
+    model = hj.Model(rates, initial=dict(S=4.0, I=2.0, T=4.0, R=0.0), parameters=PARAMETERS, **new)
+    assert hj.r0(model) == pytest.approx(0.6 * 10 / 1.5)
+
+
 def test_r0_is_zero_where_nothing_transmits():
     kaplan = hj.models.get("kaplan")
     assert hj.r0(kaplan, dict(sharing_rate=0)) == 0
