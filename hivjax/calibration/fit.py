@@ -71,7 +71,7 @@ class Fit:
         }
         self.attrs = dict(model=self.model.name, **attributes(objective.options, self._measure.runs, seed))
         self._profiles: dict[tuple[str, float], Profile] = {}
-        for note in self._impossible_rows():
+        for note in [*self._impossible_rows(), *sorted(self._measure.runs.cautions)]:
             warn(note)
 
     @property
@@ -109,7 +109,7 @@ class Fit:
     @functools.cached_property
     def warnings(self) -> list[str]:
         """Reasons to doubt the best fit or its intervals."""
-        objective, notes = self._objective, self._impossible_rows()
+        objective, notes = self._objective, [*self._impossible_rows(), *sorted(self._measure.runs.cautions)]
         if not self._converged:
             notes.append("The best start was still improving when the search stopped.")
         if self.reached == 1 < len(self._starts):

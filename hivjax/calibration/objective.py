@@ -49,13 +49,13 @@ class Predictor:
 
     def predict(self, values: np.ndarray) -> tuple[Runs, list[np.ndarray]]:
         """For each series, predictions as [point, row]."""
-        runs = self.runner.run(self.unknowns.inputs(self.model, values))
+        runs = self.runner.run(self.unknowns.inputs(self.model, values), quiet=True)
         return runs, [self._scale(i, values) * self._rows(i, runs.values) for i in range(len(self.targets))]
 
     def linearise(self, values: np.ndarray) -> tuple[Runs, list[np.ndarray], list[np.ndarray]]:
         """The predictions, and their derivatives as [point, row, unknown]."""
         names, keys = self.unknowns.names, self.unknowns.keys
-        runs, slopes = self.runner.derivatives(self.unknowns.inputs(self.model, values), keys)
+        runs, slopes = self.runner.derivatives(self.unknowns.inputs(self.model, values), keys, quiet=True)
         predictions, jacobians = [], []
         for i, target in enumerate(self.targets):
             scale, unscaled = self._scale(i, values), self._rows(i, runs.values)

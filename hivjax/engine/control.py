@@ -10,10 +10,8 @@ from hivjax.compiler.graph.nodes import Node
 from hivjax.engine.problem import Status
 
 EPSILON = 2.0**-52
-# Steps stop this share of the time scale short of a jump and resume as far past it, so that a rate
-# is on the intended side however the model rounds the jump's time.
-JUMP_GAP = 256 * EPSILON
 RUNNING = -2.0
+HUGE_ERROR = 1e30
 _TINY = 1e-37  # near the least float32
 
 S = TypeVar("S", Node, jax.Array)
@@ -33,16 +31,24 @@ _LEAST_FACTOR, _MOST_FACTOR = 0.2, 8.0
 _STRETCH = 1.05  # a step may grow this much to land on a stop, which saves a sliver of a step
 
 
-def _epsilon(time: S) -> float:
-    return 2.0**-23 if getattr(time, "dtype", None) == "float32" else EPSILON
+def epsilon(number: S) -> float:
+    return 2.0**-23 if getattr(number, "dtype", None) == "float32" else EPSILON
 
 
-def interval(xp: Namespace, start: S, last_time: S) -> tuple[S, S]:
-    """Where a run ends, and its gap around jumps. A run of no length gets a sliver, so that it is no special case."""
-    gap = xp.maximum(abs(start), abs(last_time)) * JUMP_GAP
+def jump_gap(time: S) -> float:
+    """Steps stop this share of the time scale short of a jump and resume as far past it.
+
+    A rate is then on the intended side however the model rounds the jump's time.
+    """
+    return 1024 * EPSILON if epsilon(time) == EPSILON else 8 * epsilon(time)
+
+
+def run_end(xp: Namespace, start: S, last_time: S) -> S:
+    """A run of no length gets a sliver, so that it is no special case."""
+    shortest = xp.maximum(abs(start), abs(last_time)) * (4 * jump_gap(start))
     return xp.where(
-        last_time > start + gap * 4.0, last_time, start + xp.maximum(abs(start), 1.0) * (2**12 * _epsilon(start))
-    ), gap
+        last_time > start + shortest, last_time, start + xp.maximum(abs(start), 1.0) * (8 * jump_gap(start))
+    )
 
 
 def absolute_tolerance(xp: Namespace, start: S, rtol: S, atol: S) -> S:
@@ -75,30 +81,25 @@ def first_step(xp: Namespace, size_squared: S, slope_squared: S, start: S, end: 
     guess, span = 0.05 * xp.sqrt(size_squared / (slope_squared + _TINY)), end - start
     bounded = xp.where(guess > span * 1e-6, xp.minimum(guess, span * 1e-2), span * 1e-6)
     known = size_squared + slope_squared >= 0.0
-    return xp.where(known, xp.maximum(bounded, abs(start) * (64 * _epsilon(start))), math.nan)
-
-
-def next_jump(xp: Namespace, jumps: Iterable[S], t: S, gap: S) -> S:
-    """Where to stop for the first jump after `t`, or infinity."""
-    nearest: Any = math.inf
-    for jump in jumps:
-        nearest = xp.where((jump - gap > t) & (jump - gap < nearest), jump - gap, nearest)
-    return nearest
+    return xp.where(known, xp.maximum(bounded, abs(start) * (64 * epsilon(start))), math.nan)
 
 
 def step_end(xp: Namespace, t: S, proposal: S, stop: S) -> S:
     return xp.where(proposal * _STRETCH >= stop - t, stop, t + proposal)
 
 
-def next_proposal(xp: Namespace, h: S, proposal: S, power: S, accepted: S, landed: S | bool) -> S:
+def next_proposal(
+    xp: Namespace, h: S, proposal: S, power: S, accepted: S, landed: S | bool, least: S | None = None
+) -> S:
     """`power` is SAFETY times the error over its limit, to the `exponent`; it may be NaN after a rejection."""
-    factor = xp.where(power > _LEAST_FACTOR, xp.minimum(power, _MOST_FACTOR), _LEAST_FACTOR)
+    smallest = _LEAST_FACTOR if least is None else xp.maximum(least * (1.0 / h), _LEAST_FACTOR)
+    factor = xp.where(power > smallest, xp.minimum(power, _MOST_FACTOR), smallest)
     # A step that was cut short to land on a stop says little about the next.
     return xp.where(accepted & landed, xp.maximum(h * factor, proposal), h * factor)
 
 
 def status_after(xp: Namespace, t: S, proposal: S, finished: S, finite: S, out_of_steps: S) -> S:
-    vanishing = ~(proposal > abs(t) * (4 * _epsilon(t)) + _TINY)
+    vanishing = ~(proposal > abs(t) * (4 * epsilon(t)) + _TINY)
     failure = xp.where(finite, float(Status.VANISHING_STEP), float(Status.NOT_FINITE))
     going = xp.where(vanishing, failure, xp.where(out_of_steps, float(Status.STEP_LIMIT), RUNNING))
     return xp.where(finished, float(Status.SUCCESS), going)

@@ -83,6 +83,12 @@ class Factors(NamedTuple, Generic[Entry]):
         _run(self.plan.solve, values)
         return [values[i] for i in range(self.plan.size)]
 
+    @property
+    def growing(self) -> Entry:
+        """Whether a pivot has changed sign, as one does if the states have a mode that grows faster than the shift."""
+        size = self.plan.size
+        return functools.reduce(operator.or_, (self.values[size + i] < 0.0 for i in range(size)))
+
 
 def eliminate(
     plan: Elimination, entries: Mapping[tuple[int, int], Entry], divisor: Callable[[int, Entry], Entry]

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from hivjax.compiler.graph.nodes import Unsupported
@@ -10,6 +11,8 @@ from hivjax.engine.methods.method import Method
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Problem, Runs, Solved, Status, count_samples, select_samples
 from hivjax.engine.simd.kernel import Kernel, kernel_for
+from hivjax.engine.troughs import Care
+from hivjax.errors import InputError
 from hivjax.model.types import Batch
 from hivjax.model.values import START_TIME
 from hivjax.progress import Advance, progress
@@ -17,6 +20,16 @@ from hivjax.progress import Advance, progress
 _TYPICAL_STEPS = 100
 _PILOT_STEPS = 20_000
 _REMEMBERED_PILOTS = 256
+_CAREFUL_STEPS = 20  # times an ordinary run's limit
+
+_NEGATIVE = (
+    "{!r} counts people, but went well below zero. Look for a flow that does not stop when its compartment is empty, "
+    "such as a fixed number of doses. If it may be negative, give it another unit in units=."
+)
+_TOO_DEEP = (
+    "A state fell further than the solver can follow, and then rose again or went into a logarithm or a ratio, so "
+    "later values may be wrong. End the run sooner, add a small inflow, or write that state as its logarithm."
+)
 
 
 def integrate(problem: Problem, times: np.ndarray, inputs: Batch, options: Options, usual_start: float) -> Runs:
@@ -25,12 +38,30 @@ def integrate(problem: Problem, times: np.ndarray, inputs: Batch, options: Optio
     The method is chosen at the problem's defaults from `usual_start`, and so never depends on a sample's neighbours.
     """
     with progress("Running", count_samples(inputs, problem.shared)) as advance:
-        return _Batch(problem, times, options, usual_start).run(inputs, advance)
+        runs = _Batch(problem, times, options, usual_start).run(inputs, advance)
+    if problem.unheld and (again := np.flatnonzero(runs.status)).size:
+        # A state that slides along a threshold, or a rate that is undefined past one, defeats a held switch.
+        retry = _Batch(problem.unheld, times, options, usual_start).run(select_samples(inputs, problem.shared, again))
+        mended = retry.status == Status.SUCCESS
+        runs.status[again[mended]], runs.cautions = Status.SUCCESS, runs.cautions | retry.cautions
+        for name, value in runs.values.items():
+            value[again] = retry.values[name]
+    return runs
 
 
 def choose_method(problem: Problem, times: np.ndarray, options: Options, usual_start: float) -> Method:
     """The method that `integrate` would try first."""
     return _Batch(problem, times, options, usual_start).attempts()[0][0]
+
+
+def without_jacobian(options: Options) -> Options:
+    """The options for a model that JAX cannot differentiate."""
+    if options.solver != "auto" and METHODS[options.solver].solves:
+        raise InputError(
+            f"solver={options.solver!r} needs the rates' derivatives, and a callback in them has none; "
+            "leave out solver=, or give the callback a jax.custom_jvp"
+        )
+    return dataclasses.replace(options, solver=TSIT5.name) if options.solver == "auto" else options
 
 
 @dataclasses.dataclass
@@ -40,29 +71,43 @@ class _Batch:
     options: Options
     usual_start: float
 
-    def run(self, inputs: Batch, advance: Advance) -> Runs:
-        (first, limit), *others = self.attempts()
-        values, status, _ = self._solve(first, limit, self.times, inputs, advance)
-        used = {first}
-        again = _worth_retrying(status, first) if status.any() else np.arange(0)
+    def run(self, inputs: Batch, advance: Advance = lambda amount: None) -> Runs:
+        (first, limit), *others = attempts = self.attempts()
+        solved, used = self._solve(first, limit, self.times, inputs, advance), {first}
+        again = _worth_retrying(solved.status, first) if solved.status.any() else np.arange(0)
         for method, limit in others:
             if again.size:
                 retry = self._solve(method, limit, self.times, select_samples(inputs, self.problem.shared, again))
-                status[again] = retry.status
-                for name, value in values.items():
-                    value[again] = retry.values[name]
+                _update(solved, again, retry)
                 used.update([method] if (retry.status == 0).any() else [])
                 again = again[retry.status != 0]
+        for method in dict.fromkeys(method for method, _ in attempts) if solved.status.any() else ():
+            # Where not even a careful run ends, an ordinary one may, with a warning.
+            if (again := np.flatnonzero((solved.status != 0) & (solved.doubt != 0))).size:
+                rows = select_samples(inputs, self.problem.shared, again)
+                retry = self._once(method, self.options.max_steps, self.times, rows, Care.REGARDLESS)
+                _update(solved, again, retry._replace(doubt=np.ones_like(retry.doubt)))
         kernels = [self._kernel(method) for method in used]
         backends = sorted({"simd" if isinstance(kernel, Kernel) else "diffrax" for kernel in kernels})
         fallback = next((self.options.fall_back(item) for item in kernels if isinstance(item, Unsupported)), "")
-        return Runs(values, status, "+".join(backends), "+".join(sorted(method.name for method in used)), fallback)
+        solver = "+".join(sorted(method.name for method in used))
+        return Runs(solved.values, solved.status, "+".join(backends), solver, fallback, self._cautions(solved))
+
+    def _cautions(self, solved: Solved) -> frozenset[str]:
+        if not (solved.doubt.any() or solved.negative.any()):
+            return frozenset()
+        sound, counts = solved.status == Status.SUCCESS, self.problem.watch.counts
+        negative = {counts[int(position) - 1] for position in np.unique(solved.negative[sound]) if position}
+        names = [
+            name for name, part in self.problem.states.slices.items() if negative & {*range(part.start, part.stop)}
+        ]
+        return frozenset([*map(_NEGATIVE.format, names), *([_TOO_DEEP] if solved.doubt[sound].any() else [])])
 
     def attempts(self) -> list[tuple[Method, int]]:
         """Methods to try in turn, each with its step limit."""
-        most = self.options.max_steps
-        if self.options.solver != "auto":
-            return [(METHODS[self.options.solver], most)]
+        most, solver = self.options.max_steps, self.options.solver
+        if (solver := solver if self.problem.has_jacobian else without_jacobian(self.options).solver) != "auto":
+            return [(METHODS[solver], most)]
         pilots = self.problem.compiled.setdefault("pilots", {})
         key = (self.options.wants_simd, self.usual_start, self.times[-1], self.options.rtol, self.options.atol)
         if (budget := pilots.get(key)) is None:
@@ -103,14 +148,40 @@ class _Batch:
     def _solve(
         self, method: Method, limit: int, times: np.ndarray, inputs: Batch, advance: Advance = lambda amount: None
     ) -> Solved:
+        """An ordinary run of each sample, and a careful one of those that it leaves in doubt."""
+        solved = self._once(method, limit, times, inputs, Care.ORDINARY, advance)
+        if solved.status.any() and (again := np.flatnonzero(solved.status == Status.UNRESOLVED)).size:
+            rows, limit = (
+                select_samples(inputs, self.problem.shared, again),
+                min(_CAREFUL_STEPS * limit, self.options.max_steps),
+            )
+            retry = self._once(method, limit, times, rows, Care.CAREFUL)
+            _update(solved, again, retry._replace(doubt=np.maximum(retry.doubt, retry.status != 0)))
+        return solved
+
+    def _once(
+        self,
+        method: Method,
+        limit: int,
+        times: np.ndarray,
+        inputs: Batch,
+        care: Care,
+        advance: Advance = lambda amount: None,
+    ) -> Solved:
         options = dataclasses.replace(self.options, max_steps=limit)
         if isinstance(kernel := self._kernel(method), Kernel):
-            return kernel.run(times, inputs, options, advance)
+            return kernel.run(times, inputs, options, advance, care)
         from hivjax.engine.diffrax.batch import run_batch
 
-        return run_batch(self.problem, method, times, inputs, options, advance)
+        return run_batch(self.problem, method, times, inputs, options, advance, care)
+
+
+def _update(solved: Solved, rows: np.ndarray, retry: Solved) -> None:
+    for whole, part in zip(jax.tree.leaves(solved), jax.tree.leaves(retry), strict=True):
+        whole[rows] = part
 
 
 def _worth_retrying(status: np.ndarray, method: Method) -> np.ndarray:
     """Rates that are not finite defeat any method, but a Jacobian that is not finite defeats only the implicit one."""
-    return np.flatnonzero((status != Status.SUCCESS) & ((status != Status.NOT_FINITE) | bool(method.solves)))
+    hopeless = np.isin(status, (Status.SUCCESS, Status.CHATTER))
+    return np.flatnonzero(~hopeless & ((status != Status.NOT_FINITE) | bool(method.solves)))

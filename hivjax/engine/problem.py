@@ -4,7 +4,7 @@ import enum
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -12,8 +12,14 @@ import numpy as np
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Number, States
 
+A = TypeVar("A", np.ndarray, jax.Array)
+
 Arrays = dict[str, Any]  # NumPy or JAX arrays, or arrays of nodes, by name
 OfState = Callable[[Number, States, Arrays], States]  # (t, y, inputs)
+
+# A problem with discontinuities finds these among its inputs.
+MODES = "modes/"
+GAP = "gap/"
 
 
 class Status(enum.IntEnum):
@@ -23,6 +29,8 @@ class Status(enum.IntEnum):
     NOT_FINITE = 2
     VANISHING_STEP = 3
     NO_EQUILIBRIUM = 4
+    CHATTER = 5
+    UNRESOLVED = 6
 
 
 STATUS_TEXT = {
@@ -32,7 +40,38 @@ STATUS_TEXT = {
     Status.NOT_FINITE: "not finite",
     Status.VANISHING_STEP: "vanishing step",
     Status.NO_EQUILIBRIUM: "no stable equilibrium",
+    Status.CHATTER: "chatter",
+    Status.UNRESOLVED: "a state too small to follow",
 }
+
+
+class Crossing(NamedTuple):
+    t: jax.Array
+    y: States
+    modes: jax.Array
+    unsettled: jax.Array  # events were still setting each other off
+
+
+class Discontinuities(Protocol):
+    """What a run needs to stop at switches and events, and to cross them. See `Switching`."""
+
+    mode_count: int
+    locates: bool  # whether it has margins
+    resets: bool
+    irregular: bool  # whether the rates may have a narrow peak in time, away from any stop
+
+    def first_modes(self, t: jax.Array, y: States, inputs: Arrays) -> jax.Array: ...
+    def next_stop(self, t: jax.Array, y: States, inputs: Arrays) -> jax.Array: ...
+    def margins(self, t: Number, y: States, inputs: Arrays) -> tuple[jax.Array, jax.Array]: ...
+    def cross(self, t: jax.Array, horizon: jax.Array, y: States, slope: States, inputs: Arrays) -> Crossing: ...
+
+
+class Watch(NamedTuple):
+    """What is watched for troughs and for negative people."""
+
+    size: int  # the states up to here; any others are derivatives
+    counts: tuple[int, ...]  # those that count people
+    observe: OfState  # the outputs, without their derivatives
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +84,22 @@ class Problem:
     start: Callable[[Arrays], States]  # inputs -> y at the time inputs["initial.time"]
     rates: OfState
     observe: OfState  # what is kept
-    jumps: Callable[[Arrays], jax.Array] | None = None  # inputs -> a vector of the times at which rates jump
-    cross: Callable[[Number, Number, States, Arrays], States] | None = None  # (t before, t after, y, inputs) -> y
+    watch: Watch
+    switching: Discontinuities | None = None
+    unheld: "Problem | None" = None  # the same with its state switches left to the error control, if it has any
+    has_jacobian: bool = True
+    has_dates: bool = False
     compiled: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
 
-class Solved(NamedTuple):
+class Solved(NamedTuple, Generic[A]):
     """What one method on one back end gives for a batch. Values are [sample, time, ...]."""
 
-    values: dict[str, np.ndarray]
-    status: np.ndarray
-    steps: np.ndarray
+    values: dict[str, A]
+    status: A
+    steps: A
+    doubt: A  # whether a state fell too far for this run to follow, and mattered
+    negative: A  # 1 + the place in `Watch.counts` of a state that went well below zero, or 0
 
 
 @dataclass
@@ -67,6 +111,7 @@ class Runs:
     backend: str = ""
     solver: str = ""
     fallback: str = ""  # why the SIMD back end was not used, if it was wanted
+    cautions: frozenset[str] = frozenset()  # what the user should hear of runs that did not fail
 
 
 def join_runs(parts: Sequence[Runs], names: Sequence[str], credited: Runs) -> Runs:

@@ -7,7 +7,7 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from hivjax.model.jaxprs import Call, call_behind, equations, inner_jaxprs
+from hivjax.model.jaxprs import Call, call_behind, carry_of, equations, inner_jaxprs
 
 Known = np.ndarray | None  # whole numbers or truth values that depend on no argument
 Search = Generator[tuple[Call, str], None, list[Known]]  # yields the faults, and returns the function's results
@@ -70,14 +70,11 @@ def _search(traced: ClosedJaxpr, arguments: Sequence[Known] = ()) -> Search:
 
 
 def _search_loop(equation: JaxprEqn, body: ClosedJaxpr, operands: list[Known]) -> Search:
-    # What is scanned over or stacked has one axis more outside the body than inside it.
-    scanned = sum(len(_shape(x)) > len(_shape(y)) for x, y in zip(equation.invars, body.jaxpr.invars, strict=True))
-    carried = sum(_shape(x) == _shape(y) for x, y in zip(equation.outvars, body.jaxpr.outvars, strict=True))
-    first, last = len(operands) - scanned - carried, len(operands) - scanned
+    first, last = carry_of(equation, body)
     carry = operands[first:last]
     for turn in range(equation.params["length"])[:: -1 if equation.params["reverse"] else 1][:_MAX_TURNS]:
         rows = [x if x is None else x[turn] for x in operands[last:]]
-        carry = (yield from _search(body, [*operands[:first], *carry, *rows]))[:carried]
+        carry = (yield from _search(body, [*operands[:first], *carry, *rows]))[: last - first]
     return carry
 
 

@@ -48,6 +48,13 @@ def inner_jaxprs(equation: JaxprEqn) -> list[ClosedJaxpr]:
     ]
 
 
+def carry_of(scan: JaxprEqn, body: ClosedJaxpr) -> tuple[int, int]:
+    """Where a loop's carry starts and stops among its operands. What is scanned has one axis more outside."""
+    scanned = sum(x.aval.ndim > aval.ndim for x, aval in zip(scan.invars, body.in_avals, strict=True))  # type: ignore[attr-defined]
+    carried = sum(x.aval.ndim == aval.ndim for x, aval in zip(scan.outvars, body.out_avals, strict=True))  # type: ignore[attr-defined]
+    return len(scan.invars) - scanned - carried, len(scan.invars) - scanned
+
+
 def equations(traced: ClosedJaxpr) -> Iterator[JaxprEqn]:
     for part in _parts(traced):
         yield from part.jaxpr.eqns

@@ -16,7 +16,8 @@ from hivjax.runs.runner import Runner
 _ADVICE = {
     Status.STEP_LIMIT: "raise max_steps or loosen rtol",
     Status.NOT_FINITE: "look for a division by zero, a root or logarithm of a negative, or an R0 that is undefined",
-    Status.VANISHING_STEP: "the solution may blow up, or jump where `jumps` lists no time",
+    Status.VANISHING_STEP: "the solution may blow up",
+    Status.CHATTER: "a switch or an event keeps firing at one instant; smooth the switch, or reset further",
 }
 
 

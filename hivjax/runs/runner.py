@@ -1,7 +1,7 @@
 """Runs a model on batches of parameters. Every analysis gets its numbers here."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from hivjax.engine.binding import engine_inputs, problem_for
 from hivjax.engine.forward_sensitivities import CHANGE, DIRECTION, tangent_problem
 from hivjax.engine.integrate import integrate
 from hivjax.engine.problem import Problem, Runs, join_runs
+from hivjax.errors import InputError, warn
 from hivjax.model.inputs import Inputs, current_values, override, read_inputs
 from hivjax.model.model import cached
 from hivjax.model.types import Batch
@@ -24,14 +25,15 @@ _TANGENTS_PER_BATCH = 2**22  # numbers that one batch of directions may return
 class Runner(Request):
     """A request that can be run, on its own inputs or on others that derive from them.
 
-    It does not warn of failed runs, so that a caller with many batches can warn once.
+    It does not warn of failed runs, so that a caller with many batches can warn once. A caller that does the same for
+    the runs' cautions, or is only trying points out, asks for `quiet`.
     """
 
     def varying(self, varied: Batch) -> Inputs:
         """The request's inputs with the rows of a design on top. A design honours the constraints already."""
         return read_inputs(self.model, override(self.inputs.changes, varied), constrained=False)
 
-    def run(self, inputs: Inputs) -> Runs:
+    def run(self, inputs: Inputs, quiet: bool = False) -> Runs:
         """The outputs of each sample. A single run is a batch of one."""
         self.require_memory(inputs.size or 1)
         parts = []
@@ -42,9 +44,10 @@ class Runner(Request):
             )
         if self.timeless:
             parts.append(timeless_outputs.evaluate(inputs, self.timeless, self.options))
+        warn_of_cautions(() if quiet else parts[0].cautions)
         return join_runs(parts, self.outputs, parts[0])
 
-    def derivatives(self, inputs: Inputs, keys: Sequence[str]) -> tuple[Runs, Derivatives]:
+    def derivatives(self, inputs: Inputs, keys: Sequence[str], quiet: bool = False) -> tuple[Runs, Derivatives]:
         """The outputs, and their derivatives with respect to the scalars that the canonical `keys` name."""
         self.require_memory(inputs.size or 1, self.numbers_per_run * len(keys))
         parts = []
@@ -54,6 +57,7 @@ class Runner(Request):
             parts.append(timeless_outputs.derivatives(inputs, self.timeless, tuple(keys), self.options))
         slopes = {name: slope for _, part in parts for name, slope in part.items()}
         joined = join_runs([runs for runs, _ in parts], self.outputs, parts[0][0])
+        warn_of_cautions(() if quiet else joined.cautions)
         return joined, {name: slopes[name] for name in self.outputs}
 
     def _engine_inputs(self, inputs: Inputs) -> tuple[Batch, frozenset[str], float]:
@@ -67,7 +71,12 @@ class Runner(Request):
         offsets = [key for key in keys if key not in arrays]
         arrays |= {OFFSET + key: np.zeros(size) for key in offsets}
         moving = tuple(OFFSET + key if key in offsets else key for key in keys)
-        problem = problem_for(self.model, arrays, shared, self.timed)
+        problem = problem_for(self.model, arrays, shared, self.timed, order=1)
+        if not problem.has_jacobian:
+            raise InputError(
+                f"{self.model.name} has no derivatives, since its rates hold a callback; "
+                "give that a jax.custom_jvp, or use a method that needs none, such as hj.morris or hj.sobol"
+            )
         tangent: Problem = cached(self.model, ("tangent", problem, moving), lambda: tangent_problem(problem, moving))
         # Directions of each parameter's own size put the sensitivities on the scale that atol is meant for.
         scales = np.abs(current_values(inputs, keys))
@@ -96,6 +105,11 @@ class Runner(Request):
         return provenance(parts, values, status), {name: np.moveaxis(slope, 1, -1) for name, slope in slopes.items()}
 
 
+def warn_of_cautions(cautions: Iterable[str]) -> None:
+    for caution in sorted(cautions):
+        warn(caution)
+
+
 def provenance(parts: Sequence[Runs], values: Mapping[str, np.ndarray], status: np.ndarray) -> Runs:
     """These values and status, credited to every back end and method that the batches in `parts` used."""
 
@@ -103,4 +117,11 @@ def provenance(parts: Sequence[Runs], values: Mapping[str, np.ndarray], status: 
         return "+".join(sorted({item for part in parts for item in getattr(part, field).split("+") if item}))
 
     fallback = next((part.fallback for part in parts if part.fallback), "")
-    return Runs(dict(values), status, union("backend"), union("solver"), fallback)
+    return Runs(
+        dict(values),
+        status,
+        union("backend"),
+        union("solver"),
+        fallback,
+        frozenset().union(*(part.cautions for part in parts)),
+    )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from hivjax.dynamics import timeless_outputs
 from hivjax.engine.binding import problem_for
-from hivjax.engine.integrate import choose_method
+from hivjax.engine.integrate import choose_method, without_jacobian
 from hivjax.engine.methods import METHODS, RODAS5P
 from hivjax.engine.methods.method import Method
 from hivjax.engine.options import SolverKeywords, read_options
@@ -88,12 +88,16 @@ def _integrated(request: Runner, adjoint: object) -> tuple[States, jax.Array]:
     model, inputs, times, options = request.model, request.inputs, request.times, request.options
     base, start = dict(model.parameters), inputs.changes[START_TIME]
     shared = frozenset(key for key, value in model.parameters.items() if jnp.ndim(value))
-    problem = problem_for(model, base | inputs.changes, shared, request.timed)
+    problem = problem_for(model, base | inputs.changes, shared, request.timed, order=2)
+    if not problem.has_jacobian:
+        options = without_jacobian(options)
     method = METHODS.get(options.solver, RODAS5P)  # with no span to try, take the method that copes with any
     if options.solver == "auto" and not is_traced(times):
         usual_start = times[0] if is_traced(start) or jnp.ndim(start) else start
         with jax.core.eval_context():
-            method = choose_method(problem, times, options, float(usual_start))
+            method = choose_method(
+                problem_for(model, problem.defaults, shared, request.timed), times, options, float(usual_start)
+            )
     run = cached(
         model,
         ("solve", problem, method, options.max_steps, adjoint),
@@ -107,15 +111,12 @@ def _differentiable(
 ) -> Callable[..., tuple[States, jax.Array]]:
     import diffrax
 
-    from hivjax.engine.diffrax.run import run_one
-    from hivjax.engine.diffrax.solver import Structure
-    from hivjax.engine.forward_sensitivities import untied
+    from hivjax.engine.diffrax.run import run_with_care
+    from hivjax.engine.diffrax.solver import Run, Stepper, Structure
 
     def run(times: jax.Array, inputs: Arrays, rtol: jax.Array, atol: jax.Array) -> tuple[States, jax.Array]:
-        inputs = untied(problem, {name: jnp.asarray(value, float) for name, value in inputs.items()})
+        numbers = jax.tree.map(lambda value: jnp.asarray(value, float), (inputs, times, rtol, atol, max_steps, 0))
         chosen = diffrax.DirectAdjoint() if adjoint is None else adjoint
-        return run_one(
-            problem, method, Structure(), times, inputs, (rtol, atol, jnp.asarray(max_steps)), chosen, max_steps
-        )[:2]
+        return run_with_care(Stepper(problem, method, Structure()), Run(*numbers), chosen, max_steps)[:2]
 
     return jax.jit(run)

@@ -72,7 +72,7 @@ def elasticities(
     points, timed = current_values(inputs, keys), [runs.values[name] for name in runner.timed]
     result = _scaled(layout_of(runner), keys, points, runs, slopes, inputs.varied)
     if any((np.abs(value[value != 0]) < _NEAR_ATOL * options.atol).any() for value in timed):
-        _blank_unresolved(result, runner, points, *tighter(runner, runs.solver).derivatives(inputs, keys))
+        _blank_unresolved(result, runner, points, *tighter(runner, runs.solver).derivatives(inputs, keys, quiet=True))
     return result.assign_coords(varied_coordinates(inputs)).assign_attrs(model=model.name, **attributes(options, runs))
 
 

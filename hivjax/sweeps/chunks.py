@@ -75,7 +75,7 @@ class ChunkedSweep:
         return self.cube.rows(rows.start, rows.stop)
 
     def _run(self, index: int, inputs: Columns) -> Chunk:
-        return Chunk(index, inputs, self.runner.run(self.runner.varying(inputs)))
+        return Chunk(index, inputs, self.runner.run(self.runner.varying(inputs), quiet=True))
 
     def _overlapped(self, finish: Callable[[Chunk], T], indices: Sequence[int]) -> Iterator[T]:
         """While one chunk runs, the last is finished and the next is sampled. Runs stay here, to hear Ctrl-C."""

@@ -13,7 +13,7 @@ from hivjax.model.inputs import Inputs
 from hivjax.model.model import Model
 from hivjax.model.types import GivenParameters, GivenTimes
 from hivjax.runs.datasets import as_dataset, warn_of_failures
-from hivjax.runs.runner import provenance
+from hivjax.runs.runner import provenance, warn_of_cautions
 from hivjax.sampling.space import Ranges
 from hivjax.sweeps.chunks import ChunkedSweep
 from hivjax.sweeps.cluster import check_client
@@ -65,5 +65,6 @@ def _in_memory(chunks: ChunkedSweep, client: object) -> xr.Dataset:
         parts.append(dataclasses.replace(chunk.runs, values={}, status=status))
     runs = provenance(parts, values, status)
     warn_of_failures(status, varied)
+    warn_of_cautions(runs.cautions)
     dataset = as_dataset(runner, Inputs(runner.model, chunks.domain.fixed, varied), runs)
     return dataset.assign_attrs(chunks.attributes(runs))

@@ -23,6 +23,7 @@ class Tally:
     whole: dict[str, Extent] = dataclasses.field(default_factory=dict)  # by input, over the runs that were tried
     failed: dict[str, Extent] = dataclasses.field(default_factory=dict)
     made_by: list[str] = dataclasses.field(default_factory=lambda: ["", "", ""])  # back end, solver, fallback
+    cautions: list[str] = dataclasses.field(default_factory=list)
 
     @classmethod
     def of(cls, runs: Runs, inputs: Mapping[str, np.ndarray]) -> "Tally":
@@ -34,6 +35,7 @@ class Tally:
             _extents(inputs, tried),
             _extents(inputs, status > 0),
             [runs.backend, runs.solver, runs.fallback],
+            sorted(runs.cautions),
         )
 
     def merge(self, other: "Tally") -> "Tally":
@@ -43,20 +45,22 @@ class Tally:
             _joined(self.whole, other.whole),
             _joined(self.failed, other.failed),
             [made.backend, made.solver, made.fallback],
+            sorted(made.cautions),
         )
 
     @property
     def provenance(self) -> Runs:
-        return Runs({}, _NO_STATUS, *self.made_by)
+        backend, solver, fallback = self.made_by
+        return Runs({}, _NO_STATUS, backend, solver, fallback, frozenset(self.cautions))
 
     def count(self, test: Callable[[int], bool] = lambda code: True) -> int:
         return sum(count for code, count in self.counts.items() if test(int(code)))
 
     def describe(self) -> str:
-        """How many runs are not done or failed, why, and where in parameter space. Empty if all succeeded."""
+        """How many runs are not done or failed, why, and where in parameter space. Empty if all went well."""
         waiting, total = self.count(lambda code: code == Status.NOT_RUN), self.count()
         unfinished = f"{waiting:,} of {total:,} runs are not done (status -1); repeat the hj.sweep call to finish."
-        return f"{unfinished if waiting else ''} {self._describe_failures()}".strip()
+        return f"{unfinished if waiting else ''} {self._describe_failures()} {' '.join(self.cautions)}".strip()
 
     def _describe_failures(self) -> str:
         message = count_failures({int(code): count for code, count in self.counts.items() if int(code) >= 0})

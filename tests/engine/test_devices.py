@@ -30,7 +30,7 @@ def problem_and_inputs(model):
 def test_the_diffrax_path_lowers_for_cuda(model, method):
     problem, inputs = problem_and_inputs(model)
     export = jax.export.export(jax.jit(chunk_function(problem, METHODS[method])), platforms=["cuda"])
-    text = export(inputs, np.linspace(0, 1, 200), (1e-6, 1e-9, 1000)).mlir_module()
+    text = export(inputs, np.linspace(0, 1, 200), (1e-6, 1e-9, 1000.0, 0.0)).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
 
 

@@ -77,7 +77,7 @@ class Derived:
         unknowns = self.objective.unknowns
         values = unknowns.values(points)
         at: tuple = (slice(None), *self.element)
-        runs, found = self.runner.derivatives(unknowns.inputs(unknowns.model, values), unknowns.keys)
+        runs, found = self.runner.derivatives(unknowns.inputs(unknowns.model, values), unknowns.keys, quiet=True)
         slopes = np.zeros(values.shape)
         slopes[:, : len(unknowns.keys)] = found[self.output][at]
         return runs.values[self.output][at], slopes * unknowns.stretch(values)

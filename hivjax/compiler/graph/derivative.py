@@ -38,6 +38,7 @@ def jacobian(outputs: Sequence[Node], variables: Sequence[Node]) -> dict[tuple[i
 
 
 def _partials(node: Node) -> tuple[Node | float, ...]:
+    """A root's infinite slope at 0 counts as none, so that an implicit step can leave an empty compartment."""
     graph, x, y = node.graph, node.args[0], node.args[-1]
     match node.op:
         case "add":
@@ -57,7 +58,7 @@ def _partials(node: Node) -> tuple[Node | float, ...]:
         case "rem":
             return 1.0, -graph.apply("trunc", x / y)
         case "sqrt":
-            return (0.5 / node,)
+            return (graph.where(graph.equal(x, 0), 0.0, 0.5 / node),)
         case "exp":
             return (node,)
         case "expm1":
@@ -69,7 +70,8 @@ def _partials(node: Node) -> tuple[Node | float, ...]:
         case "log2":
             return (1 / math.log(2) / x,)
         case "pow":
-            by_base = graph.where(graph.equal(y, 0), 0.0, y * graph.apply("pow", x, y - 1.0, value=node.value))
+            steep = graph.equal(x, 0) & (y < 1.0)
+            by_base = graph.where(steep | graph.equal(y, 0), 0.0, y * graph.apply("pow", x, y - 1.0, value=node.value))
             return by_base, graph.where(graph.equal(x, 0), 0.0, node * graph.apply("log", x, value=node.value))
         case "sin":
             return (graph.apply("cos", x, value=node.value),)

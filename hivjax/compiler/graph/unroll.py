@@ -13,6 +13,7 @@ from hivjax.compiler.graph.arithmetic import choose, elementwise_rule
 from hivjax.compiler.graph.arrays import ARRAY_RULES, constants
 from hivjax.compiler.graph.indexing import INDEXING_RULES
 from hivjax.compiler.graph.nodes import MAX_NODES, Graph, Unsupported
+from hivjax.model.jaxprs import carry_of
 
 _ARRAY_RULES = ARRAY_RULES | INDEXING_RULES
 _CALLS = {
@@ -125,10 +126,8 @@ def _scan(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np.nd
     body, length = equation.params["jaxpr"], equation.params["length"]
     if not 0 < length <= _MAX_LOOP_LENGTH:
         raise Unsupported(f"it has a loop of {length:,} turns")
-    # What is scanned over or stacked has one axis more outside the body than inside it.
-    scanned = sum(x.ndim > aval.ndim for x, aval in zip(operands, body.in_avals, strict=True))
-    carried = sum(out.aval.ndim == aval.ndim for out, aval in zip(equation.outvars, body.out_avals, strict=True))
-    first, last = len(operands) - scanned - carried, len(operands) - scanned
+    first, last = carry_of(equation, body)
+    carried = last - first
     carry, turns = operands[first:last], {}
     for turn in range(length)[:: -1 if equation.params["reverse"] else 1]:
         results = _interpret(graph, body, [*operands[:first], *carry, *(x[turn, ...] for x in operands[last:])])

@@ -172,6 +172,12 @@ class Writer:
         packed = self.let(f"bitcast {self.truths} {self.value(truth)} to i{self.width}")
         return self.let(f"zext i{self.width} {packed} to i64")
 
+    def when_any(self, truth: Node) -> contextlib.AbstractContextManager[None]:
+        """Code that runs only if `truth` holds in some lane. It reads the leaves of `truth` anew."""
+        known, bits = dict(self.known), self.lanes_where(truth)
+        self.known = known
+        return self.when(self.integer("icmp ne", bits, 0))
+
     def assign(self, stores: Iterable[tuple[Node, Node]], also: Sequence[Node] = ()) -> None:
         """Store values at leaves, all as of before the first store. Only the nodes in `also` stay known."""
         stores, before = [(target, value) for target, value in stores if target is not value], dict(self.known)

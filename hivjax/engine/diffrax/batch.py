@@ -9,14 +9,14 @@ import numpy as np
 from hivjax.compiler.graph.nodes import Unsupported
 from hivjax.compiler.llvm.machine import COMPILING
 from hivjax.engine.chunks import map_chunks
-from hivjax.engine.diffrax.run import Tolerances, run_one
-from hivjax.engine.diffrax.solver import Structure
+from hivjax.engine.diffrax.run import run_one
+from hivjax.engine.diffrax.solver import Run, Stepper, Structure
 from hivjax.engine.methods.method import Method
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Arrays, Problem, Solved
 from hivjax.engine.simd.equations import Equations, remembered
+from hivjax.engine.troughs import Care
 from hivjax.errors import InputError
-from hivjax.model.types import States
 
 # Up to this many states are kept as separate scalars. More take XLA too long to compile.
 SCALAR_STATES = 12
@@ -33,28 +33,29 @@ def run_batch(
     inputs: Mapping[str, np.ndarray],
     options: Options,
     advance: Callable[[float], None],
+    care: Care,
 ) -> Solved:
-    if problem.jumps and options.dtype == "float32":
-        raise InputError("float32 cannot place the times of jumps accurately; leave out dtype for this model")
+    if problem.has_dates and options.dtype == "float32":
+        raise InputError("float32 cannot place the times of jumps and events; leave out dtype for this model")
     with COMPILING:
         function = remembered(problem.compiled, ("diffrax", method), lambda: jax.jit(chunk_function(problem, method)))
-    tolerances = float(options.rtol), float(options.atol), options.max_steps
+    settings = float(options.rtol), float(options.atol), float(options.max_steps), float(care)
 
     def run(chunk: Arrays) -> tuple:
         with jax.enable_x64(options.dtype == "float64"):
-            return function(chunk, times, tolerances)
+            return function(chunk, times, settings)
 
     size = chunk_size(problem, method, len(times), jax.local_devices()[0])
-    values, status, steps = map_chunks(run, inputs, problem.shared, size, options, advance)
-    return Solved({name: value.astype(float, copy=False) for name, value in values.items()}, status, steps)
+    solved = map_chunks(run, inputs, problem.shared, size, options, advance)
+    return solved._replace(values={name: value.astype(float, copy=False) for name, value in solved.values.items()})
 
 
 def chunk_function(problem: Problem, method: Method) -> Callable[..., tuple]:
-    """(inputs, times, tolerances) -> (values, status, steps) for the samples of one chunk."""
-    structure = _structure(problem, method)
+    """(inputs, times, settings) -> `Solved` for one chunk. The settings are rtol, atol, max_steps and the care."""
+    solver = Stepper(problem, method, _structure(problem, method))
 
-    def run(inputs: Arrays, times: jax.Array, tolerances: Tolerances) -> tuple[States, jax.Array, jax.Array]:
-        return run_one(problem, method, structure, times, inputs, tolerances, diffrax.ForwardMode(), None)
+    def run(inputs: Arrays, times: jax.Array, settings: tuple[jax.Array, ...]) -> Solved:
+        return run_one(solver, Run(inputs, times, *settings), diffrax.ForwardMode(), None)
 
     return jax.vmap(run, ({name: None if name in problem.shared else 0 for name in problem.defaults}, None, None))
 

@@ -1,99 +1,112 @@
 """One run on diffrax, as a function that JAX can compile, map and differentiate."""
 
+import functools
+
 import diffrax
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from hivjax.engine import control
-from hivjax.engine.diffrax.solver import Controller, Progress, Run, State, Stepper, Structure
-from hivjax.engine.methods.method import Method, Vector
-from hivjax.engine.problem import Arrays, Problem, Status
-from hivjax.model.types import States
+from hivjax.engine import control, troughs
+from hivjax.engine.diffrax.solver import HALF_WAY, Controller, Loop, Progress, Run, Stepper, Structure, where
+from hivjax.engine.diffrax.systems import State
+from hivjax.engine.methods.method import Vector
+from hivjax.engine.problem import Arrays, Solved, Status
+from hivjax.engine.troughs import Care
 from hivjax.model.values import START_TIME
 
 # Each step looks at every output time of its solve, so a long grid is split over several solves.
 _TIMES_PER_SOLVE = 128
 
-Tolerances = tuple[jax.Array, jax.Array, jax.Array]  # rtol, atol and max_steps
+
+def run_one(solver: Stepper, run: Run, adjoint: diffrax.AbstractAdjoint, loop_bound: int | None) -> Solved:
+    """Values are [time, ...]."""
+    return _observed(solver, run, *_traced(solver, run, adjoint, loop_bound, jnp.array(True)))
 
 
-def run_one(
-    problem: Problem,
-    method: Method,
-    structure: Structure,
-    times: jax.Array,
-    inputs: Arrays,
-    tolerances: Tolerances,
-    adjoint: diffrax.AbstractAdjoint,
-    loop_bound: int | None,
-) -> tuple[States, jax.Array, jax.Array]:
-    """Values as [time, ...], the status and the number of steps."""
-    start, layout = problem.start(inputs), problem.states
+def run_with_care(solver: Stepper, run: Run, adjoint: diffrax.AbstractAdjoint, loop_bound: int | None) -> Solved:
+    """`run_one`, and again with care if that is in doubt. One copy of the code serves both."""
 
-    def flat(state: States) -> State:
-        return layout.join(state) if structure.pattern is None else Vector(layout.scalars(state))
+    def attempt(earlier: tuple[Progress, State], care: jax.Array) -> tuple[tuple[Progress, State], None]:
+        wanted = earlier[0].doubt
+        return where(wanted, _traced(solver, run._replace(care=care), adjoint, loop_bound, wanted), earlier), None
 
-    def named(y: State) -> States:
-        return layout.from_scalars(y.items) if isinstance(y, Vector) else layout.split(y)
-
-    def cross(before: jax.Array, after: jax.Array, y: State, run: Run) -> State:
-        assert problem.cross is not None
-        return flat(problem.cross(before, after, named(y), run.inputs))
-
-    term = diffrax.ODETerm(lambda t, y, run: flat(problem.rates(t, named(y), run.inputs)))
-    solver = Stepper(method, structure, cross if problem.cross else None)
-    t0, y0 = inputs[START_TIME], flat(start)
-    end, gap = stop_gradient(control.interval(jnp, t0, times[-1]))
-    jumps = problem.jumps(inputs) if problem.jumps else jnp.zeros(0, t0.dtype)
-    rtol, atol, max_steps = tolerances
-    atol = jax.tree.map(lambda part: control.absolute_tolerance(jnp, part, rtol, atol), stop_gradient(y0))
-    run = Run(inputs, times, jumps, gap if jumps.size else jnp.zeros_like(gap), end, rtol, atol, max_steps)
-    t = t0 + run.gap
-    size, slope = (
-        jnp.asarray(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(part))) for part in (y0, term.vf(t, y0, run))
-    )
-    status = jnp.where(t0 <= times[0], control.RUNNING, float(Status.NOT_RUN)).astype(t.dtype)
-    progress = Progress(
-        t, stop_gradient(control.first_step(jnp, size, slope, t, end)), jnp.array(0), status, jnp.array(False)
+    start = solver.begin(run, run.times[-1])._replace(doubt=jnp.array(True))
+    cares = jnp.array([Care.ORDINARY, Care.CAREFUL], float)
+    (progress, trace), _ = jax.lax.scan(attempt, (start, _blank_trace(solver, start.y, run.times)), cares)
+    return _observed(
+        solver, run, progress._replace(status=jnp.where(progress.doubt, Status.UNRESOLVED, progress.status)), trace
     )
 
-    def solve(carry: tuple[State, Progress], block: jax.Array) -> tuple[tuple[State, Progress], State]:
-        y, progress = carry
-        going = (progress.status == control.RUNNING) & (block[-1] > progress.t)
-        solution = diffrax.diffeqsolve(
-            term,
+
+def _traced(
+    solver: Stepper, run: Run, adjoint: diffrax.AbstractAdjoint, loop_bound: int | None, wanted: jax.Array
+) -> tuple[Progress, State]:
+    """The end of a run, and the needed states at its times."""
+    times, zero = run.times, jnp.zeros((), run.times.dtype)
+    first = solver.begin(run, times[-1])
+    status = jnp.where(wanted & (run.inputs[START_TIME] <= times[0]), Status.SUCCESS, Status.NOT_RUN)
+
+    def solve(carry: tuple[Progress, jax.Array], block: jax.Array) -> tuple[tuple[Progress, jax.Array], State]:
+        progress, done = carry
+        going, last = (progress.status == Status.SUCCESS) & (block[-1] > done), stop_gradient(block[-1])
+        now = progress.clock._replace(end=jnp.where(last < times[-1], last, first.clock.end))
+        progress = progress._replace(clock=now, status=jnp.where(going, control.RUNNING, progress.status))
+        loop = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, args: y),
             solver,
-            progress.t,
-            jnp.where(going, block[-1], progress.t),
+            zero,
+            jnp.where(going, zero + 2 * HALF_WAY, zero),
             None,
-            y,
+            zero,
             run._replace(times=block),
-            saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
-            stepsize_controller=Controller(progress, method.order),
+            saveat=diffrax.SaveAt(t1=True, solver_state=True),
+            stepsize_controller=Controller(),
             adjoint=adjoint,
             max_steps=loop_bound,
             throw=False,
-            made_jump=progress.jumped,
-        )
-        return (jax.tree.map(lambda saved: saved[0], solution.ys), solution.controller_state), solution.solver_state[1]
+            solver_state=Loop(progress, _blank_trace(solver, progress.y, block), zero - jnp.inf),
+        ).solver_state
+        return (loop.progress, last), loop.trace
 
-    solves = -(-len(times) // _TIMES_PER_SOLVE)
+    solves, start = (
+        -(-len(times) // _TIMES_PER_SOLVE),
+        (first._replace(status=status.astype(zero.dtype)), zero - jnp.inf),
+    )
     if solves == 1:
-        (_, progress), trace = solve((y0, progress), times)
+        (progress, _), trace = solve(start, times)
     else:
         blocks = jnp.pad(times, (0, -len(times) % solves), mode="edge").reshape(solves, -1)
-        (_, progress), traces = jax.lax.scan(solve, (y0, progress), blocks)
-        trace = jax.tree.map(lambda part: jnp.concatenate(part, axis=-1)[..., : len(times)], traces)
+        (progress, _), traces = jax.lax.scan(solve, start, blocks)
+        trace = jax.tree.map(
+            lambda part: jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1)[..., : len(times)], traces
+        )
+    hangs = (progress.status == Status.SUCCESS) & _hangs_on_fallen(solver, *stop_gradient((run, progress)))
+    status = jnp.where(hangs & (run.care == Care.ORDINARY), Status.UNRESOLVED, progress.status)
+    return progress._replace(doubt=progress.doubt | hangs, status=status), trace
 
+
+def _hangs_on_fallen(solver: Stepper, run: Run, last: Progress) -> jax.Array:
+    def outputs(times: int) -> list[jax.Array]:
+        y = jax.tree.map(functools.partial(troughs.nudged, jnp, times=times), last.y, last.atol, last.band.high)
+        kept = solver.problem.watch.observe(last.clock.t, solver.named(y), run.inputs)
+        return [jnp.concatenate(list(map(jnp.ravel, kept.values())))]
+
+    return troughs.hangs_on_fallen(list(map(outputs, range(3))), run.rtol, run.atol).any()
+
+
+def _observed(solver: Stepper, run: Run, progress: Progress, trace: State) -> Solved:
     def observe(time: jax.Array, needed: State) -> Arrays:
-        return problem.observe(time, named(_with_zeros(needed, structure, layout.size, time)), inputs)
+        y = _with_zeros(needed, solver.structure, solver.problem.states.size, time)
+        return solver.problem.observe(time, solver.named(y), run.inputs)
 
-    # A run of no length takes no step, so it is still running, and fine if its start is.
-    unmoved = jnp.where(jnp.isnan(progress.proposal), Status.NOT_FINITE, Status.SUCCESS)
-    status = jnp.where(progress.status == control.RUNNING, unmoved, progress.status).astype(jnp.int8)
-    values = jax.vmap(observe, (0, -1))(times, trace)
-    return {name: jnp.where(status == 0, value, jnp.nan) for name, value in values.items()}, status, progress.steps
+    status, values = progress.status.astype(jnp.int8), jax.vmap(observe, (0, -1))(run.times, trace)
+    values = {name: jnp.where(status == 0, value, jnp.nan) for name, value in values.items()}
+    return Solved(values, status, progress.clock.steps, progress.doubt, progress.negative)
+
+
+def _blank_trace(solver: Stepper, y: State, times: jax.Array) -> State:
+    return jax.tree.map(lambda part: part + jnp.zeros_like(times), solver.needed(y))
 
 
 def _with_zeros(needed: State, structure: Structure, size: int, like: jax.Array) -> State:

@@ -1,28 +1,34 @@
-"""The engine's methods and step control as a diffrax solver and controller.
+"""The engine's methods and step control as a diffrax solver.
 
-The solver writes its own dense output. diffrax's `SaveAt(ts=...)` would add a host callback, which does not
+diffrax supplies the loop and its adjoints. The solver keeps the time itself, so that it stops and crosses as the SIMD
+back end does. It also writes its own dense output: diffrax's `SaveAt(ts=...)` would add a host callback, which does not
 export for a GPU, and an inner loop, which is slow under `vmap`.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeVar
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar, NamedTuple, cast
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from hivjax.engine import control
-from hivjax.engine.elimination import factorise, plan_elimination
-from hivjax.engine.methods.method import Method, Vector, interpolate
-from hivjax.engine.problem import Arrays
+from hivjax.engine import clock, control, locating, troughs
+from hivjax.engine.clock import Clock
+from hivjax.engine.diffrax.systems import ArraySystem, ScalarSystem, State, Tree, computed_once
+from hivjax.engine.methods.method import Attempt, Method, Vector, interpolate
+from hivjax.engine.problem import GAP, MODES, Arrays, Problem, Status
+from hivjax.engine.troughs import Band, Care
+from hivjax.model.types import States
+from hivjax.model.values import START_TIME
 
-jax.tree_util.register_pytree_node(Vector, lambda vector: (vector.items, None), lambda _, items: Vector(items))
-
-State = Array | Vector
-Tree = TypeVar("Tree")
+# diffrax's own time goes nowhere: each of its steps is from 0 to this, until the solver says that the run is over.
+HALF_WAY = 0.5
 
 
 class Structure(NamedTuple):
@@ -32,64 +38,41 @@ class Structure(NamedTuple):
     pattern: tuple[tuple[int, int], ...] | None = None  # of the Jacobian, if the state is kept as scalars
 
 
-class _ArraySystem(NamedTuple):
-    rates: Callable[[Array, Array], Array]
-
-    def linearise(self, t: Array, y: Array, shift: Array) -> tuple[Callable[[Array], Array], Array, bool]:
-        by_time, by_state = jax.jacfwd(self.rates, (0, 1))(t, y)
-        factors = jax.scipy.linalg.lu_factor(shift * jnp.eye(y.size, dtype=y.dtype) - by_state)
-        return jax.jit(lambda right: jax.scipy.linalg.lu_solve(factors, right)), by_time, True
-
-
-class _ScalarSystem(NamedTuple):
-    """Under `vmap` each scalar is a plain vector over the samples, and the sparse factors need no LAPACK."""
-
-    function: Callable[[Array, Vector], Vector]
-    pattern: Sequence[tuple[int, int]]
-    one: Array
-
-    def rates(self, t: Array, y: Vector) -> Vector:
-        return _computed_once(self.function(t, y), self.one)
-
-    def linearise(self, t: Array, y: Vector, shift: Array) -> tuple[Callable[[Vector], Vector], Vector, Array]:
-        def column(j: int) -> Vector:
-            return _slope(lambda item: self.function(t, Vector((*y.items[:j], item, *y.items[j + 1 :]))), y.items[j])
-
-        columns = {j: column(j) for j in sorted({j for _, j in self.pattern})}
-        entries = {(i, j): columns[j].items[i] for i, j in self.pattern}
-        solve, sound = factorise(plan_elimination(self.pattern, len(y.items)), entries, shift)
-        time_slope = _slope(lambda time: self.function(time, y), t)
-        return lambda right: _computed_once(Vector(solve(right.items)), self.one), time_slope, sound
-
-
-def _computed_once(tree: Tree, one: Array) -> Tree:
-    """`tree` unchanged. XLA repeats cheap arithmetic for each use, here twenty times over, but never a division."""
-    return jax.tree.map(lambda part: part / one, tree)
-
-
-def _slope(function: Callable[[Array], Vector], x: Array) -> Vector:
-    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
-
-
 class Run(NamedTuple):
     """The `args` of a solve."""
 
     inputs: Arrays
     times: Array  # the output times of this solve
-    jumps: Array
-    gap: Array
-    end: Array  # of the whole run
     rtol: Array
-    atol: State  # one per state
+    atol: Array
     max_steps: Array
+    care: Array
+
+
+class Progress(NamedTuple):
+    clock: Clock[Array]
+    y: State
+    slope: State
+    modes: Array
+    atol: State
+    band: Band
+    doubt: Array
+    negative: Array
+    status: Array
+
+
+class Loop(NamedTuple):
+    """The solver's state. `trace` holds the needed states at the output times up to `recorded`, as [state, time]."""
+
+    progress: Progress
+    trace: State
+    recorded: Array
 
 
 class Stepper(diffrax.AbstractAdaptiveSolver):
-    """Its state is the slope, and the needed states at the output times as [state, time]."""
-
+    problem: Problem = eqx.field(static=True)
     method: Method = eqx.field(static=True)
     structure: Structure = eqx.field(static=True)
-    cross: Callable[..., State] | None = eqx.field(static=True)
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
@@ -97,118 +80,195 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: diffrax.ODETerm) -> int:
         return self.method.order
 
-    def func(self, terms: diffrax.ODETerm, t0: Array, y0: State, args: Run) -> Any:
-        return terms.vf(t0, y0, args)
+    def func(self, terms: diffrax.ODETerm, t0: Array, y0: Array, args: Run) -> Array:
+        return y0
 
-    def init(self, terms: diffrax.ODETerm, t0: Array, t1: Array, y0: State, args: Run) -> Any:
-        return terms.vf(t0, y0, args), jax.tree.map(lambda x: x + jnp.zeros_like(args.times), self._needed(y0))
+    def init(self, terms: diffrax.ODETerm, t0: Array, t1: Array, y0: Array, args: Run) -> None:
+        """Never called: `run_one` gives the first state."""
 
     def step(
-        self,
-        terms: diffrax.ODETerm,
-        t0: Array,
-        t1: Array,
-        y0: State,
-        args: Run,
-        solver_state: tuple[State, State],
-        made_jump: Array,
+        self, terms: diffrax.ODETerm, t0: Array, t1: Array, y0: Array, args: Run, solver_state: Loop, made_jump: Array
     ) -> tuple:
-        slope, trace = solver_state
-        rates = jax.jit(lambda t, y: terms.vf(t, y, args))  # traced once for all stages
-        if args.jumps.size:
-            if self.cross:
-                y0 = _where(made_jump, self.cross(t0 - 2 * args.gap, t0, y0, args), y0)
-            slope = rates(t0, y0)
-        pattern, one = self.structure.pattern, stop_gradient(args.rtol / args.rtol)
-        system = _ArraySystem(rates) if pattern is None else _ScalarSystem(rates, pattern, one)
-        step = self.method.step(system, t0, y0, slope, t1 - t0)
+        loop = self._advanced(solver_state, args)
+        return y0, loop.progress.status, dict(y0=y0, y1=y0), loop, diffrax.RESULTS.successful
 
-        def error_term(atol: Array, before: Array, after: Array, *errors: Array) -> Array:
-            scale = atol + args.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
-            return jnp.sum(jnp.where(jnp.isfinite(after), control.error_term(errors, 1 / scale), jnp.inf))
+    def begin(self, run: Run, last_time: Array) -> Progress:
+        problem, switching, start = self.problem, self.problem.switching, run.inputs[START_TIME]
+        now = stop_gradient(clock.start_clock(jnp, switching, start, last_time, run.care))
+        now, named = now._replace(t=start + now.gap if switching else start), problem.start(run.inputs)
+        modes, y = jnp.zeros(0, start.dtype), self.flat(named)
+        if switching:
+            modes = stop_gradient(switching.first_modes(now.t, named, run.inputs | {GAP: now.gap}))
+            now = now._replace(stop=switching.next_stop(now.t, named, _inputs(run, now, modes)))
+        slope = self.flat(problem.rates(now.t, named, _inputs(run, now, modes)))
+        watched, (y0, slope0) = (
+            self._constant(np.arange(problem.states.size) < problem.watch.size),
+            stop_gradient((y, slope)),
+        )
+        atol = jax.tree.map(lambda y: control.absolute_tolerance(jnp, y, run.rtol, run.atol), y0)
+        atol = jax.tree.map(
+            lambda on, it: jnp.where(on, troughs.careful_tolerance(jnp, it, run.care), it), watched, atol
+        )
+        least = functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(atol)))
 
-        error = sum(jax.tree.leaves(jax.tree.map(error_term, *stop_gradient((args.atol, y0, step.y, *step.errors)))))
-        covered = (args.times > t0) & (args.times <= t1 + 3 * args.gap)
-        theta = jnp.where(covered, (args.times - t0) * (1 / (t1 - t0)), 0.0)
-        values = interpolate(self._needed(y0), _computed_once(list(map(self._needed, step.dense)), one), theta)
-        state = step.slope, _where(covered, values, trace)
-        checked = _computed_once(error + jnp.where(jnp.asarray(step.sound), 0, 1e30), one)
-        return step.y, checked, dict(y0=y0, y1=step.y), state, diffrax.RESULTS.successful
+        def first_band(on: Array, y: Array, slope: Array, atol: Array) -> tuple[Array, ...]:
+            low, high = troughs.first_band(jnp, y, slope, atol, least, now.span)
+            return jnp.where(on, low, -jnp.inf), jnp.where(on, high, jnp.inf)
 
-    def _needed(self, y: State) -> Any:
+        (low, high), none = _each(first_band, watched, y0, slope0, atol), jnp.zeros((), start.dtype)
+        now = now._replace(proposal=_first_step(y, slope, now))
+        return Progress(now, y, slope, modes, atol, Band(low, high), jnp.array(False), none, none + control.RUNNING)
+
+    def flat(self, state: States) -> State:
+        layout = self.problem.states
+        return layout.join(state) if self.structure.pattern is None else Vector(layout.scalars(state))
+
+    def named(self, y: State) -> States:
+        return self.problem.states.from_scalars(y.items) if isinstance(y, Vector) else self.problem.states.split(y)
+
+    def needed(self, y: State) -> State:
         needed = self.structure.needed
         if isinstance(y, Vector):
             return Vector(y.items[index] for index in needed or ())
         return (y if needed is None else y[jnp.array(needed, int)])[:, None]
 
+    def _advanced(self, loop: Loop, run: Run) -> Loop:
+        before, switching, pattern = loop.progress, self.problem.switching, self.structure.pattern
+        now, y, inputs = before.clock, before.y, _inputs(run, before.clock, before.modes)
+        t = control.step_end(jnp, now.t, now.proposal, clock.landing(jnp, switching, now))
+        rates = jax.jit(lambda t, y, inputs: self.flat(self.problem.rates(t, self.named(y), inputs)))  # traced once
+        held, one, h = functools.partial(rates, inputs=inputs), stop_gradient(run.rtol / run.rtol), t - now.t
+        system = ArraySystem(held, before.band.high < jnp.inf) if pattern is None else ScalarSystem(held, pattern, one)
+        step = self.method.step(system, now.t, y, before.slope, h)
+        trial = self._trial(*stop_gradient((before, step, t, run, inputs)), one)._replace(t=t)
+        later, accepted, reach, crossing, status = clock.judge(jnp, switching, now, trial, run.rtol, run.max_steps)
+        later = later._replace(proposal=stop_gradient(later.proposal), aim=stop_gradient(later.aim))
 
-class Progress(NamedTuple):
-    t: Array
-    proposal: Array
-    steps: Array
-    status: Array
-    jumped: Array
+        covered = (run.times > loop.recorded) & (run.times <= reach)
+        theta = jnp.where(covered & (run.times > now.t), (run.times - now.t) * (1 / h), 0.0)
+        values = _between(self.needed(y), computed_once(list(map(self.needed, step.dense)), one), theta)
+        y, slope = where(accepted, (step.y, step.slope), (y, before.slope))
+        hidden = accepted & system.growing & _any(jax.tree.map(jnp.isfinite, before.band.high))
+        after = before._replace(clock=later, y=y, slope=slope, doubt=before.doubt | hidden, status=status)
+        after = self._watched(after, slope, run)
+        if switching:
+            cross = functools.partial(self._crossed, rates, run)
+            after = jax.lax.cond(crossing & (status <= Status.SUCCESS), cross, lambda same: same, after)
+        status = jnp.where(after.doubt & (run.care == Care.ORDINARY), Status.UNRESOLVED, after.status)
+        after = after._replace(status=status.astype(t.dtype))
+        return Loop(after, where(covered, values, loop.trace), stop_gradient(jnp.maximum(reach, loop.recorded)))
+
+    def _trial(self, before: Progress, step: Attempt, t: Array, run: Run, inputs: Arrays, one: Array) -> clock.Trial:
+        def error_term(atol: Array, before: Array, after: Array, *errors: Array) -> Array:
+            scale = atol + run.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
+            return jnp.sum(jnp.where(jnp.isfinite(after), control.error_term(errors, 1 / scale), jnp.inf))
+
+        terms = jax.tree.map(error_term, before.atol, before.y, step.y, *step.errors)
+        error = functools.reduce(jnp.add, jax.tree.leaves(terms))
+        now, h, zero, switching = before.clock, t - before.clock.t, None, self.problem.switching
+        if switching and switching.locates:
+            margins = jax.jit(lambda theta, y: switching.margins(now.t + h * theta, self.named(y), inputs))
+            points = [
+                before.y,
+                *(_between(before.y, step.dense, at) for at in locating.POINTS[1:-1]),
+                step.y,
+            ]
+            found, sizes = zip(*map(margins, locating.POINTS, points), strict=True)
+            beyond = clock.look_ahead(jnp, now, h, run.rtol)
+            zeros, terms = locating.first_zero(jnp, computed_once(found, one), sizes[0], beyond, run.rtol, run.atol)
+            zero, error = zeros.min() / one, error + clock.resolving(jnp, now, h, terms.sum())
+        error, limit = computed_once(error, one), control.error_limit(self.problem.states.size)
+        power = control.SAFETY * (error / limit) ** control.exponent(self.method.order)
+        return clock.Trial(t, error, limit, power, jnp.asarray(step.sound), zero)
+
+    def _crossed(self, rates: Callable[..., State], run: Run, before: Progress) -> Progress:
+        now, switching = before.clock, self.problem.switching
+        assert switching
+        horizon, inputs = clock.horizon(jnp, switching, now, run.rtol), _inputs(run, now, before.modes)
+        crossing = switching.cross(now.t, horizon, self.named(before.y), self.named(before.slope), inputs)
+        t, named, modes, unsettled = crossing
+        y, inputs = self.flat(named), _inputs(run, now, modes)
+        slope, stop = rates(t, y, inputs), switching.next_stop(t, named, inputs)
+        fresh = _first_step(y, slope, now)
+        later, status = clock.past_crossing(jnp, switching, now, t, stop, fresh, unsettled, before.status)
+        after = before._replace(clock=later, y=y, slope=slope, modes=modes, status=status)
+        if not switching.resets:
+            return after
+        trend = functools.partial(troughs.trend, jnp, span=t - now.t)
+        return self._watched(after, jax.tree.map(trend, before.y, y, before.slope), run)
+
+    def _watched(self, progress: Progress, slope: State, run: Run) -> Progress:
+        y, slope = stop_gradient((progress.y, slope))
+        counts = (
+            [y.items[i] for i in self.problem.watch.counts]
+            if isinstance(y, Vector)
+            else y[np.array(self.problem.watch.counts, int)]
+        )
+        people = jnp.asarray(counts, run.rtol.dtype)
+        depth, negative = troughs.negative_depth(abs(people).sum(), run.rtol, run.atol), progress.negative
+        if people.size:
+            first = jnp.where(people < -depth, np.arange(1, people.size + 1), people.size + 1).min()
+            negative = jnp.where((negative == 0) & (first <= people.size), first, negative)
+
+        def follow(y: Array, slope: Array, atol: Array, low: Array, high: Array) -> tuple[Array, ...]:
+            band, risen = troughs.follow(jnp, y, slope, atol, Band(low, high), depth)
+            return *band, risen
+
+        low, high, risen = _each(follow, y, slope, progress.atol, *progress.band)
+        return progress._replace(band=Band(low, high), doubt=progress.doubt | _any(risen), negative=negative)
+
+    def _constant(self, values: np.ndarray) -> State | np.ndarray:
+        return values if self.structure.pattern is None else Vector(values)
 
 
 class Controller(diffrax.AbstractStepSizeController):
-    """Steps onto jumps, ends a run that cannot go on, and says why. Only its stops are differentiated."""
-
-    start: Progress
-    order: int = eqx.field(static=True)
+    """Ends diffrax's loop when the solver's status, which arrives as the error, says so."""
 
     def wrap(self, direction: Array) -> "Controller":
         return self
 
-    def init(
-        self,
-        terms: diffrax.ODETerm,
-        t0: Array,
-        t1: Array,
-        y0: State,
-        dt0: Array,
-        args: Run,
-        func: Any,
-        error_order: int,
-    ) -> tuple:
-        return _next_time(self.start, args), self.start
+    def init(self, terms: diffrax.ODETerm, t0: Array, *unused: object) -> tuple:
+        return t0 + HALF_WAY, None
 
     def adapt_step_size(
-        self,
-        t0: Array,
-        t1: Array,
-        y0: State,
-        y1_candidate: State,
-        args: Run,
-        y_error: Array,
-        error_order: int,
-        controller_state: Progress,
+        self, t0: Array, t1: Array, y0: Array, y1: Array, args: Run, status: Array, *unused: object
     ) -> tuple:
-        before = controller_state
-        limit = control.error_limit(sum(leaf.size for leaf in jax.tree.leaves(y0)))
-        accepted, at_jump = y_error <= limit, t1 >= _next_jump(t0, args)
-        jumped = accepted & at_jump
-        power = control.SAFETY * (y_error / limit) ** control.exponent(self.order)
-        landed = at_jump | (t1 >= args.times[-1])
-        proposal = stop_gradient(control.next_proposal(jnp, t1 - t0, before.proposal, power, accepted, landed))
-        t, steps = jnp.where(accepted, jnp.where(jumped, t1 + 2 * args.gap, t1), t0), before.steps + 1
-        finished = accepted & (t1 + 3 * args.gap >= args.end)
-        status = control.status_after(jnp, t, proposal, finished, y_error < jnp.inf, steps >= args.max_steps)
-        after = Progress(t, proposal, steps, status.astype(t.dtype), jnp.where(accepted, jumped, before.jumped))
-        result = diffrax.RESULTS.where(
-            status == control.RUNNING, diffrax.RESULTS.successful, diffrax.RESULTS.event_occurred
+        results = diffrax.RESULTS
+        return (
+            True,
+            t0,
+            t1,
+            False,
+            None,
+            results.where(status == control.RUNNING, results.successful, results.event_occurred),
         )
-        return accepted, t, _next_time(after, args), jumped, after, result
 
 
-def _next_jump(t: Array, run: Run) -> Array:
-    stops = run.jumps - run.gap
-    return jnp.min(jnp.where(stops > t, stops, jnp.inf), initial=jnp.inf)
-
-
-def _next_time(progress: Progress, run: Run) -> Array:
-    jump = _next_jump(progress.t, run)
-    return control.step_end(jnp, progress.t, progress.proposal, jnp.where(jump < run.times[-1], jump, run.times[-1]))
-
-
-def _where(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+def where(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def _between(y: State, dense: Sequence[State], theta: Array | float) -> State:
+    return interpolate(y, dense, theta)  # type: ignore[type-var]
+
+
+def _inputs(run: Run, now: Clock[Array], modes: Array) -> Arrays:
+    return run.inputs | {GAP: now.gap, MODES: modes}
+
+
+def _first_step(y: State, slope: State, now: Clock[Array]) -> Array:
+    size, speed = (
+        jnp.asarray(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(part))) for part in stop_gradient((y, slope))
+    )
+    return stop_gradient(control.first_step(jnp, size, speed, now.t, now.end))
+
+
+def _each(function: Callable[..., tuple[Array, ...]], *states: State | np.ndarray) -> Iterable[State]:
+    """A function of elements, with several results, on whole states."""
+    if isinstance(states[0], Vector):
+        return map(Vector, zip(*map(function, *(cast(Vector, state).items for state in states)), strict=True))
+    return function(*states)
+
+
+def _any(truths: State) -> Array:
+    return functools.reduce(operator.or_, map(jnp.any, jax.tree.leaves(truths)))

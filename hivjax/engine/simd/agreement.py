@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.compiler.graph.nodes import Unsupported
-from hivjax.engine.problem import Arrays, Problem
+from hivjax.engine.problem import GAP, MODES, Arrays, Problem
 from hivjax.engine.simd.equations import layout_of, remembered
 from hivjax.model.types import Number
 from hivjax.model.values import START_TIME
@@ -23,6 +23,7 @@ class Probes(NamedTuple):
     columns: np.ndarray
     t: np.ndarray
     y: np.ndarray
+    modes: np.ndarray
     start: np.ndarray
     rates: np.ndarray
     observed: np.ndarray
@@ -68,8 +69,10 @@ def _probe(problem: Problem, times: np.ndarray) -> Probes:
         start = layout.join(problem.start(inputs))
         scatter = (phase * jnp.arange(1, start.size + 1)) % 1.0
         y = start * (0.5 + 0.3 * scatter) + (0.1 * jnp.abs(start).mean() + 1e-3) * scatter
-        rates, observed = problem.rates(t, layout.split(y), inputs), problem.observe(t, layout.split(y), inputs)
-        return y, start, layout.join(rates), layout_of(observed).join(observed)
+        point, switching = (t, layout.split(y)), problem.switching
+        modes = switching.first_modes(*point, inputs | {GAP: 0.0}) if switching else jnp.zeros(0)
+        rates, observed = problem.rates(*point, inputs | {MODES: modes}), problem.observe(*point, inputs)
+        return y, modes, start, layout.join(rates), layout_of(observed).join(observed)
 
     answers = run_once(evaluate, problem.shared, inputs, t, random.uniform(0.1, 0.9, PROBE_COUNT))
     varied = [inputs[name].reshape(PROBE_COUNT, -1) for name in sorted(inputs) if name not in problem.shared]

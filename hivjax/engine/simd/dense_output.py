@@ -17,8 +17,8 @@ def write_record(workspace: Workspace) -> None:
     arguments = ", ptr noalias %times, ptr noalias %traces, ptr noalias %cursors, i64 %pitch"
     time = graph.leaf("times", 0)
     theta = (time - w.began) * w.inverse_h
-    if w.equations.jumps:
-        theta = graph.maximum(theta, 0.0)  # the run starts a gap after its first output time
+    if w.switching:
+        theta = graph.maximum(theta, 0.0)  # a run starts, and resumes from a crossing, a gap late
     start, *dense = (graph.leaf("dense", k) for k in range(w.dense_terms))
 
     def write_state(writer: Writer, index: int | str, lane: str, trace: str) -> None:

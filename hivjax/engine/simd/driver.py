@@ -9,6 +9,7 @@ from hivjax.engine.simd.workspace import Workspace, common
 
 # `signals` holds the counter of claimed samples and, a cache line later, a flag that asks threads to stop.
 CLAIMED, CANCELLED = 0, 8
+OUTCOMES = 4  # numbers per run
 _FETCHED_NUMBERS = 1024
 _ARGUMENTS = (
     ", ptr %staged, ptr %columns, ptr %times, ptr %traces, ptr %cursors, ptr %out, ptr %outcomes, ptr %signals"
@@ -42,9 +43,7 @@ class _Driver:
                 writer.call("record", common(), "ptr %times, ptr %traces, ptr %cursors, i64 %pitch")
                 writer.store(bits, stopped)
                 writer.leave_if(writer.integer("icmp ne", bits, 0), stepping)
-            if self.workspace.equations.jumps:
-                others = writer.integer("xor", writer.call("cross", common()), -1)
-                writer.store(writer.integer("and", writer.load(stopped), others), stopped)
+            writer.store(writer.integer("and", writer.call("attend", common()), writer.load(stopped)), stopped)
             with writer.each_set_bit(writer.load(stopped)) as lane:
                 self._retire(lane)
 
@@ -91,9 +90,9 @@ class _Driver:
     def _retire(self, lane: str) -> None:
         w, writer = self.workspace, self.writer
         row, source = writer.load(self.rows, lane), writer.offset("%lanes", lane)
-        for column, slot in enumerate((w.status, w.steps)):
+        for column, slot in enumerate((w.status, w.clock.steps, w.doubt, w.negative)):
             outcome = writer.load(w.address(writer, slot, source), kind="double")
-            writer.store(outcome, writer.offset("%outcomes", row, 2), column, "double")
+            writer.store(outcome, writer.offset("%outcomes", row, OUTCOMES), column, "double")
         trace = writer.offset("%traces", writer.integer("mul", lane, len(w.equations.needed)), "%pitch")
         out, stride = writer.offset("%out", row, "%count"), writer.integer("mul", "%size", "%count")
         writer.call(

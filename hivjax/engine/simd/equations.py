@@ -13,39 +13,62 @@ from hivjax.compiler.graph.arrays import filled
 from hivjax.compiler.graph.derivative import jacobian
 from hivjax.compiler.graph.nodes import Graph, Level, Node, Unsupported, walk
 from hivjax.compiler.graph.unroll import unroll
-from hivjax.engine.problem import Arrays, Problem
+from hivjax.engine.problem import GAP, MODES, Arrays, Problem
 from hivjax.model.state_vector import StateVector
 from hivjax.model.values import START_TIME
 
 T = TypeVar("T")
 
+_STEEP_AT_ZERO = frozenset({"log", "log2", "log1p", "pow", "sqrt", "div"})
+
 
 class Equations:
     """They have a graph of their own, to which one kernel adds.
 
-    Leaves are named `input` and `shared` (see `input_nodes`), `t`, `resume` (the time past a jump) and `y`.
+    Leaves are named `input` and `shared` (see `input_nodes`), `t`, `y`, `mode`, `gap`, `slope` and `horizon`.
     """
 
     def __init__(self, problem: Problem) -> None:
         graph = self.graph = Graph()
         inputs = input_nodes(graph, problem.defaults, problem.shared)
-        layout, self.start_time = problem.states, inputs[START_TIME].item()
-        self.start = flatten(unroll(graph, problem.start, inputs), layout)
-        self.t, self.resume = graph.leaf("t", 0, Level.TIME), graph.leaf("resume", 0, Level.TIME)
-        self.y = [graph.leaf("y", index) for index in range(layout.size)]
-        y, t, resume = layout.split(filled((layout.size,), self.y)), filled((), [self.t]), filled((), [self.resume])
-        self.rates = flatten(unroll(graph, problem.rates, t, y, inputs), layout)
-        observed = unroll(graph, problem.observe, t, y, inputs)
+        layout, switching, self.problem = problem.states, problem.switching, problem
+        self.start_time, self.start = inputs[START_TIME].item(), flatten(unroll(graph, problem.start, inputs), layout)
+        self.t, self.gap, self.horizon = (graph.leaf(name, 0, Level.TIME) for name in ("t", "gap", "horizon"))
+        self.y, self.slope = ([graph.leaf(name, index) for index in range(layout.size)] for name in ("y", "slope"))
+        self.modes = [
+            graph.leaf("mode", index, Level.TIME) for index in range(switching.mode_count if switching else 0)
+        ]
+        y, slope = (layout.split(filled((layout.size,), nodes)) for nodes in (self.y, self.slope))
+        t, observed = filled((), [self.t]), unroll(graph, problem.observe, filled((), [self.t]), y, inputs)
         self.observed, self.outputs = flatten(observed), layout_of(observed)
-        self.jumps = flatten(unroll(graph, problem.jumps, inputs)) if problem.jumps else []
-        self.crossed = flatten(unroll(graph, problem.cross, t, resume, y, inputs), layout) if problem.cross else self.y
         used = set(walk(self.observed))
         self.needed = [index for index, state in enumerate(self.y) if state in used]
+        is_plain = problem.watch.observe is problem.observe
+        self.bent = _bent(self.observed if is_plain else flatten(unroll(graph, problem.watch.observe, t, y, inputs)))
+        self.first_modes, self.next_stop, self.margins, self.crossed = (list[Node]() for _ in range(4))
+        if switching:
+            inputs |= {GAP: filled((), [self.gap]), MODES: filled((len(self.modes),), self.modes)}
+            self.first_modes = flatten(unroll(graph, switching.first_modes, t, y, inputs))
+            self.next_stop = flatten(unroll(graph, switching.next_stop, t, y, inputs))
+            self.margins = flatten(unroll(graph, switching.margins, t, y, inputs)) if switching.locates else []
+            crossing = unroll(graph, switching.cross, t, filled((), [self.horizon]), y, slope, inputs)
+            self.crossed = flatten(crossing._replace(y=[crossing.y[name] for name in layout.shapes]))
+        self.rates = flatten(unroll(graph, problem.rates, t, y, inputs), layout)
 
     @functools.cached_property
     def pattern(self) -> list[tuple[int, int]]:
         """The entries of the Jacobian that can be other than zero."""
         return list(jacobian(self.rates, self.y))
+
+
+def _bent(outputs: list[Node]) -> list[Node]:
+    """The outputs that take a logarithm or a root of the states, or divide by them."""
+    bent: set[Node] = set()
+    for node in walk(outputs):
+        steep = node.op in _STEEP_AT_ZERO and node.args[node.op == "div"].level == Level.STATE
+        if steep or any(arg in bent for arg in node.args):
+            bent.add(node)
+    return [node for node in dict.fromkeys(outputs) if node in bent]
 
 
 def remembered(cache: dict[Hashable, Any], key: Hashable, build: Callable[[], T]) -> T:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from hivjax.compiler.llvm.machine import COMPILING, aligned, column_table, compile_module, shared_vector, vector_width
+from hivjax.engine import locating
 from hivjax.engine.methods.method import Method
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Problem, Solved, count_samples
@@ -16,6 +17,7 @@ from hivjax.engine.simd.linear_solve import Linearisation
 from hivjax.engine.simd.steppers import Looped, Unrolled
 from hivjax.engine.simd.straight_line import write_at_point
 from hivjax.engine.simd.workspace import Workspace, count_operations
+from hivjax.engine.troughs import Care
 
 # A step of at most this many operations is unrolled. Past it, loops compile far sooner and run as fast.
 UNROLLED_OPERATIONS = 4000
@@ -33,9 +35,10 @@ class Kernel:
         operations = self.operations = _operations_per_step(w, method, linearisation)
         write_at_point(w, "rates", w.rates)
         lanes.write_begin(w)
+        if operations > UNROLLED_OPERATIONS and w.margins:
+            write_at_point(w, "margins", w.margins)
         lanes.write_step(w, method, Unrolled if operations <= UNROLLED_OPERATIONS else Looped, linearisation)
-        if self.equations.jumps:
-            lanes.write_cross(w)
+        lanes.write_attend(w)
         dense_output.write_record(w)
         dense_output.write_observe(w)
         driver.write_driver(w)
@@ -43,13 +46,18 @@ class Kernel:
         self._check(probes_of(problem, times))
 
     def run(
-        self, times: np.ndarray, inputs: Mapping[str, np.ndarray], options: Options, advance: Callable[[float], None]
+        self,
+        times: np.ndarray,
+        inputs: Mapping[str, np.ndarray],
+        options: Options,
+        advance: Callable[[float], None],
+        care: Care = Care.ORDINARY,
     ) -> Solved:
         w, shared = self.workspace, self.problem.shared
         size, count = count_samples(inputs, shared), len(times)
         padded = self._padded(times)
-        out, outcomes = np.empty((len(self.equations.observed), size, count)), np.empty((size, 2))
-        settings = np.array([options.rtol, options.atol, options.max_steps, times[-1]], float)
+        out, outcomes = np.empty((len(self.equations.observed), size, count)), np.empty((size, driver.OUTCOMES))
+        settings = np.array([options.rtol, options.atol, options.max_steps, times[-1], care], float)
         columns, constants, signals = (
             column_table(inputs, shared),
             shared_vector(inputs, shared),
@@ -71,7 +79,7 @@ class Kernel:
         status = outcomes[:, 0].astype(np.int8)
         if status.any():
             out[:, status != 0] = np.nan
-        return Solved(self.equations.outputs.split(np.moveaxis(out, 0, -1)), status, outcomes[:, 1])
+        return Solved(self.equations.outputs.split(np.moveaxis(out, 0, -1)), status, *outcomes[:, 1:].T)
 
     def _run_threads(self, jobs: list[tuple], signals: np.ndarray, size: int, advance: Callable[[float], None]) -> None:
         """A long job gets a thread even when it is the only one, so that this one stays free to hear Ctrl-C."""
@@ -98,12 +106,13 @@ class Kernel:
     def _check(self, probes: Probes) -> None:
         """Compare the machine code's starting state, rates and outputs with JAX's."""
         w, count = self.workspace, len(self.equations.y)
-        lanes, settings = aligned(w.size, w.lane_count), np.zeros(4)
+        lanes, settings = aligned(w.size, w.lane_count), np.zeros(5)
         fixed = (shared_vector(probes.inputs, self.problem.shared), settings, self.tables)
         rows = np.arange(w.lane_count) % len(probes.t)
         lanes[w.inputs[0].value[1] :][: len(w.inputs)] = probes.columns[:, rows]
         self.code.call("prepare", lanes, *fixed)
         require_agreement("starting state", lanes[w.y[0].value[1] :][:count].T, probes.start[rows], probes.y)
+        lanes[[slot.value[1] for slot in w.modes]] = probes.modes[rows].T
         rates = aligned(count, w.lane_count)
         self.code.call("rates", lanes, *fixed, probes.t[rows], probes.y[rows].T.copy(), rates)
         require_agreement("rates", rates.T, probes.rates[rows], probes.y)
@@ -125,4 +134,5 @@ def kernel_for(problem: Problem, method: Method, times: np.ndarray) -> Kernel:
 def _operations_per_step(workspace: Workspace, method: Method, linearisation: Linearisation | None) -> int:
     states, rates = len(workspace.y), count_operations(workspace.rewritten(workspace.rates))
     algebra = method.solves * len(linearisation.plan.solve) + linearisation.factor_length if linearisation else 0
-    return method.evaluations * (rates + 8 * states) + algebra
+    margins = len(locating.POINTS) * count_operations(workspace.margins) + 40 * len(workspace.margins)
+    return method.evaluations * (rates + 8 * states) + algebra + margins

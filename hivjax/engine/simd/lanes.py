@@ -1,24 +1,27 @@
-"""The functions of a kernel that act on all lanes at once: starting samples, stepping, crossing jumps."""
+"""The functions of a kernel that act on all lanes at once: starting samples, stepping, and crossing."""
 
 import functools
+import math
 from types import SimpleNamespace
 from typing import Any
 
 from hivjax.compiler.graph.nodes import Level, Node, substitute
 from hivjax.compiler.llvm.vector_math import expand, rough_power, rough_reciprocal
-from hivjax.engine import control
-from hivjax.engine.methods.method import Method
+from hivjax.compiler.llvm.writer import Writer
+from hivjax.engine import clock, control, locating, troughs
+from hivjax.engine.methods.method import Attempt, Method, interpolate
+from hivjax.engine.simd import watching
 from hivjax.engine.simd.linear_solve import Linearisation
 from hivjax.engine.simd.steppers import Looped, Stores, Unrolled
 from hivjax.engine.simd.straight_line import call_at_point
 from hivjax.engine.simd.workspace import Workspace, common
 
-AT_JUMP = -3.0
+_AT_CROSSING = -3.0
 
 
 def write_begin(workspace: Workspace) -> None:
-    """`prepare` turns inputs into a starting state. `begin` also finds the first slope and step."""
-    w, graph, equations = workspace, workspace.graph, workspace.equations
+    """`prepare` turns inputs into a starting state. `begin` also finds the first modes, slope and step."""
+    w, graph, equations, switching = workspace, workspace.graph, workspace.equations, workspace.switching
     slots = {graph.leaf("input", index, Level.SAMPLE): slot for index, slot in enumerate(w.inputs)}
     stores: Stores = [(w.t, equations.start_time), *zip(w.y, equations.start, strict=True)]
     stores += [(slot, node) for node, slot in w.hoisted.items()]
@@ -28,33 +31,30 @@ def write_begin(workspace: Workspace) -> None:
 
     with w.function("begin", preparing=True) as writer:
         writer.call("prepare", common())
-        end, gap = control.interval(graph, w.t, w.last_time)
-        stores = [(w.end, end), (w.steps, graph.constant(0))]
-        if equations.jumps:
-            jump = control.next_jump(graph, w.rewritten(equations.jumps), w.t + gap, gap)
-            stores += [(w.gap, gap), (w.t, w.t + gap), (w.jump, graph.constant(jump))]
-        writer.assign(stores)
+        writer.assign(w.clock_stores(clock.start_clock(graph, switching, w.t, w.last_time, w.care)))
+        if switching:
+            writer.assign(zip(w.modes, w.rewritten(equations.first_modes, w.t, w.y), strict=True))
+            writer.assign([(w.clock.stop, w.rewritten(equations.next_stop, w.t, w.y)[0])])
         call_at_point(w, writer, "rates", w.t, w.y[0], w.slope[0])
         loops = Looped(w, writer)
-        loops.commit((), [(w.state_atol, control.absolute_tolerance(graph, loops.vector(w.y), w.rtol, w.atol))], [])
-        writer.assign([(w.proposal, _first_step(w, loops))])
+        watching.begin(w, loops)
+        writer.assign([(w.clock.proposal, _first_step(w, loops))])
 
 
 def _first_step(w: Workspace, loops: Looped) -> Node:
     size, slope = (loops.total(vector * vector) for vector in map(loops.vector, (w.y, w.slope)))
-    return control.first_step(w.graph, size, slope, w.t, w.end)
+    return control.first_step(w.graph, size, slope, w.t, w.clock.end)
 
 
 def write_step(
     workspace: Workspace, method: Method, layout: type[Unrolled | Looped], linearisation: Linearisation | None
 ) -> None:
-    """`step` tries one step in every lane, and returns the lanes that have stopped, as bits."""
-    w, graph, has_jumps = workspace, workspace.graph, bool(workspace.equations.jumps)
+    """`step` tries one step in every lane, and returns the lanes that need attention, as bits."""
+    w, graph, switching = workspace, workspace.graph, workspace.switching
     with w.function("step") as writer:
         system: Any = layout(w, writer)
         y, slope = system.vector(w.y), system.vector(w.slope)
-        stop = graph.minimum(w.jump, w.end) if has_jumps else w.end
-        t = control.step_end(graph, w.t, w.proposal, stop)
+        t = control.step_end(graph, w.t, w.clock.proposal, clock.landing(graph, switching, w.clock))
         h, linearise = t - w.t, linearisation and functools.partial(linearisation.at_start, system)
         step = method.step(SimpleNamespace(rates=system.rates, linearise=linearise), w.t, y, slope, h)
 
@@ -62,43 +62,82 @@ def write_step(
             tolerance = graph.maximum(abs(before), abs(after)) * w.rtol + atol
             return control.error_term(errors, rough_reciprocal(tolerance))
 
-        total = system.total(system.each(error_term, system.vector(w.state_atol), y, step.y, *step.errors))
-        limit = control.error_limit(len(w.y))
-        accepted, finite, landed = (total <= limit) & step.sound, total < float("inf"), t >= stop
-        exponent = control.exponent(method.order)
+        terms = system.each(error_term, system.vector(w.state_atol), y, step.y, *step.errors)
+        bands = system.each(functools.partial(troughs.is_inside, graph), y, step.y, *map(system.vector, w.band))
+        (total, inside), zero = system.total_and_all(terms, bands), None
+        if switching and switching.locates:
+            zero, wiggle = _first_zero(w, system, y, step, h)
+            total += wiggle
+        limit, exponent = control.error_limit(len(w.y)), control.exponent(method.order)
         power = rough_power(total, exponent, control.SAFETY * limit**-exponent)
-        proposal = control.next_proposal(graph, h, w.proposal, graph.where(step.sound, power, 0.0), accepted, landed)
-        reach = graph.where(accepted, t + w.gap * 3.0, float("-inf"))
-        now, steps = graph.where(accepted, t, w.t), w.steps + 1.0
-        status = control.status_after(graph, now, proposal, reach >= w.end, finite, steps >= w.max_steps)
-        if has_jumps:
-            status = graph.where(accepted & landed & (status < -1.0), AT_JUMP, status)
+        trial = clock.Trial(t, total, limit, power, graph.constant(step.sound), zero)
+        now, accepted, reach, crossing, status = clock.judge(graph, switching, w.clock, trial, w.rtol, w.max_steps)
+        status, alert = graph.where(crossing & (status < -1.0), _AT_CROSSING, status), accepted & ~inside
+        scalars = [*w.clock_stores(now), (w.status, status), (w.began, w.t), (w.inverse_h, 1.0 / h), (w.reach, reach)]
+        if linearisation:
+            # An implicit step damps a mode that grows much faster than itself, so no rise would show.
+            hidden = accepted & (w.fallen > 0.0) & linearisation.growing
+            scalars, alert = [*scalars, (w.doubt, graph.where(hidden, 1.0, w.doubt))], alert | hidden
 
         def updated(old: Node, new: Node) -> Node:
             return graph.where(accepted, new, old)
 
         vectors = [(w.y, system.each(updated, y, step.y)), (w.slope, system.each(updated, slope, step.slope))]
-        scalars = [(w.t, now), (w.proposal, proposal), (w.steps, steps), (w.status, status)]
-        scalars += [(w.began, w.t), (w.inverse_h, 1.0 / h), (w.reach, reach)]
-        stopped = ~graph.equal(status, control.RUNNING)
-        system.commit((y, *step.dense), vectors, scalars, also=[stopped])
+        stopped = ~graph.equal(status, control.RUNNING) | alert
+        system.commit((y, *step.dense), vectors, [*scalars, (w.alert, graph.where(alert, 1.0, 0.0))], also=[stopped])
         writer.result = writer.lanes_where(stopped)
 
 
-def write_cross(workspace: Workspace) -> None:
-    """`cross` moves the lanes that stand at a jump past it, and returns them as bits."""
-    w, graph, equations = workspace, workspace.graph, workspace.equations
-    with w.function("cross") as writer:
-        crossing, resume = graph.equal(w.status, AT_JUMP), w.t + w.gap * 2.0
-        writer.result = writer.lanes_where(crossing)
-        with writer.when(writer.integer("icmp ne", writer.result, 0)):
-            y = w.rewritten(substitute(equations.crossed, {equations.resume: resume}), w.t, w.y)
-            jump = control.next_jump(graph, w.rewritten(equations.jumps), resume, w.gap)
-            changes = [*zip(w.y, y, strict=True), (w.t, resume), (w.jump, jump)]
-            writer.assign((slot, graph.where(crossing, new, slot)) for slot, new in changes)
-            call_at_point(w, writer, "rates", w.t, w.y[0], w.spare[0])
-            loops = Looped(w, writer)
-            loops.commit((), [(w.slope, graph.where(crossing, loops.vector(w.spare), loops.vector(w.slope)))], [])
-            # The step before a jump says little about the one after, and would be rejected several times.
-            fresh = graph.minimum(_first_step(w, loops), w.proposal)
-            writer.assign([(w.proposal, graph.where(crossing, fresh, w.proposal))])
+def _first_zero(w: Workspace, system: Any, y: Any, step: Attempt, h: Node) -> tuple[Node, Node]:
+    """The share of the step at which a mode first ends, and the margins' error terms."""
+    graph, count = w.graph, len(w.margins) // 2
+    points = [y, *(interpolate(y, step.dense, theta) for theta in locating.POINTS[1:-1]), step.y]
+    found = [system.margins(w.t + h * theta, point) for theta, point in zip(locating.POINTS, points, strict=True)]
+    beyond, first, total = clock.look_ahead(graph, w.clock, h, w.rtol), graph.constant(math.inf), graph.constant(0)
+    for index in range(count):
+        margins, size = [row[index] for row in found], found[0][count + index]
+        zero, term = locating.first_zero(graph, margins, size, beyond, w.rtol, w.atol)
+        first, total = graph.minimum(zero, first), total + term
+    return first, clock.resolving(graph, w.clock, h, total)
+
+
+def write_attend(workspace: Workspace) -> None:
+    """`attend` does what the lanes that stopped need, and returns those whose runs are over, as bits."""
+    w, graph = workspace, workspace.graph
+    watching.write_watch(w)
+    with w.function("attend") as writer:
+        with writer.when_any(w.alert > 0.0):
+            writer.call("watch", common())
+        if w.switching:
+            with writer.when_any(graph.equal(w.status, _AT_CROSSING)):
+                _cross(w, writer)
+        watching.check_outputs(w, writer)
+        writer.result = writer.lanes_where(w.status > -1.0)
+
+
+def _cross(w: Workspace, writer: Writer) -> None:
+    graph, equations, switching, loops = w.graph, w.equations, w.switching, Looped(w, writer)
+    assert switching
+    crossing, (t, unsettled, began) = graph.equal(w.status, _AT_CROSSING), w.take(3)
+
+    def keep(slots: list[Node], values: list[Node]) -> Stores:
+        return [(slot, graph.where(crossing, value, slot)) for slot, value in zip(slots, values, strict=True)]
+
+    given = {equations.horizon: clock.horizon(graph, switching, w.clock, w.rtol)}
+    given |= dict(zip(equations.slope, w.slope, strict=True))
+    after, *rest, loose = w.rewritten(substitute(equations.crossed, given), w.t, w.y)
+    stores = [(t, after), (unsettled, loose), *keep([*w.y, *w.modes], rest)]
+    if switching.resets:
+        pairs = zip(w.y, rest, w.slope, strict=False)
+        stores += keep(w.slope, [troughs.trend(graph, old, new, slope, after - w.t) for old, new, slope in pairs])
+    writer.assign([*stores, (w.alert, graph.where(crossing, 1.0, 0.0)), (began, w.status)])
+    crossing = graph.equal(began, _AT_CROSSING)
+    if switching.resets:
+        writer.call("watch", common())
+    call_at_point(w, writer, "rates", t, w.y[0], w.spare[0])
+    loops.commit((), [(w.slope, graph.where(crossing, loops.vector(w.spare), loops.vector(w.slope)))], [])
+    (stop,), going = w.rewritten(equations.next_stop, t, w.y), graph.maximum(w.status, control.RUNNING)
+    moved, status = clock.past_crossing(
+        graph, switching, w.clock, t, stop, _first_step(w, loops), unsettled > 0.0, going
+    )
+    writer.assign(keep(*map(list, zip(*w.clock_stores(moved), (w.status, status), strict=True))))

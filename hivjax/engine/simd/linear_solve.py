@@ -32,6 +32,8 @@ Linearised = tuple[Callable, Node | Vector | None, Node]  # as `System.linearise
 class Linearisation:
     """∂f/∂y, ∂f/∂t and the plan to factorise them."""
 
+    growing: Node  # as `Factors.growing`, once `at_start` has run
+
     def __init__(self, workspace: Workspace) -> None:
         equations = workspace.equations
         self.jacobian = jacobian(workspace.rates, equations.y)
@@ -48,15 +50,17 @@ class Linearisation:
             return (self._compiled if short else self._interpreted)(layout, shift)
         at = functools.partial(layout.workspace.rewritten, t=t, y=layout.workspace.y)
         solve, sound = factorise(self.plan, dict(zip(self.jacobian, at(self.jacobian.values()), strict=True)), shift)
+        self.growing = solve.growing
         return lambda right: Vector(solve(right.items)), Vector(at(self.time_slope)) if self.time_slope else None, sound
 
     def _compiled(self, loops: Looped, shift: Node) -> Linearised:
         w, (shift_slot,) = loops.workspace, loops.workspace.take(1)
         factors, sound = factorise(self.plan, self.jacobian, shift_slot)
-        results = [*factors.values.values(), *self.time_slope, as_number(sound)]
+        results = [*factors.values.values(), *self.time_slope, as_number(factors.growing), as_number(sound)]
         slots = w.take(len(results))
         write_at_point(w, "factorise", results)
         write_at_point(w, "solve", Factors(self.plan, dict(zip(factors.values, slots, strict=False)))(w.equations.y))
+        self.growing = slots[-2] > 0.0
         loops.writer.assign([(shift_slot, shift)])
         call_at_point(w, loops.writer, "factorise", w.t, w.y[0], slots[0])
         time_slope = loops.vector(slots[len(factors.values) :]) if self.time_slope else None
@@ -74,6 +78,7 @@ class Linearisation:
         diagonal = loops.vector(registers[plan.size :])
         loops.for_each([(diagonal, diagonal - shift)])
         least_pivot = _interpret_factorisation(w, writer, plan, base)
+        self.growing = loops.fold(lambda least: w.graph.minimum(diagonal, least))[0] < 0.0
         program = _program(w, writer, plan.solve)
 
         def solve(right: Node) -> Node:

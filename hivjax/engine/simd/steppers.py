@@ -31,8 +31,12 @@ class Unrolled:
     def each(self, function: Callable[..., Node], *vectors: Vector) -> Vector:
         return Vector(map(function, *(vector.items for vector in vectors)))
 
-    def total(self, vector: Vector) -> Node:
-        return functools.reduce(Node.__add__, vector.items)
+    def total_and_all(self, numbers: Vector, truths: Vector) -> tuple[Node, Node]:
+        watched = truths.items[: self.workspace.watch.size]
+        return functools.reduce(Node.__add__, numbers.items), functools.reduce(Node.__and__, watched)
+
+    def margins(self, t: Node, y: Vector) -> list[Node]:
+        return self.workspace.rewritten(self.workspace.margins, t, y.items)
 
     def rates(self, t: Node, y: Vector) -> Vector:
         return Vector(self.workspace.rewritten(self.workspace.rates, t, y.items))
@@ -69,27 +73,41 @@ class Looped:
         return function(*vectors)
 
     def total(self, vector: Node) -> Node:
-        writer = self.writer
-        name = writer.variable(writer.vector)
-        writer.memory[name], total = Memory(name, 0), self.graph.leaf(name, 0, Level.ELEMENT)
-        writer.assign([(total, self.graph.constant(0))])
-        self.for_each([(total, total + vector)])
-        result = self.graph.leaf(name, 0)
-        writer.value(result)
-        return result
+        return self.fold(lambda total: total + vector)[0]
+
+    def total_and_all(self, numbers: Node, truths: Node) -> tuple[Node, Node]:
+        total, failed = self.fold(lambda total: total + numbers, lambda failed: self.graph.where(truths, failed, 1.0))
+        return total, failed <= 0.0
+
+    def fold(self, *updates: Callable[[Node], Node]) -> list[Node]:
+        """Numbers that start at 0 and are updated at each element, in one loop."""
+        writer, names = self.writer, [self.writer.variable(self.writer.vector) for _ in updates]
+        writer.memory |= {name: Memory(name, 0) for name in names}
+        running = [self.graph.leaf(name, 0, Level.ELEMENT) for name in names]
+        writer.assign((item, self.graph.constant(0)) for item in running)
+        self.for_each([(item, update(item)) for item, update in zip(running, updates, strict=True)])
+        for result in (results := [self.graph.leaf(name, 0) for name in names]):
+            writer.value(result)
+        return results
 
     def rates(self, t: Node, y: Node) -> Node:
         return self.call("rates", t, y)
 
+    def margins(self, t: Node, y: Node) -> list[Node]:
+        return self._results("margins", t, y, len(self.workspace.margins))
+
     def call(self, name: str, t: Node, y: Node) -> Node:
         """The vector that a function from `write_at_point` gives."""
+        return self.vector(self._results(name, t, y, self.size))
+
+    def _results(self, name: str, t: Node, y: Node, count: int) -> list[Node]:
         workspace = self.workspace
-        spare, (time, *out) = self.vector(workspace.spare), workspace.take(1 + self.size)
+        spare, (time, *out) = self.vector(workspace.spare), workspace.take(1 + count)
         self.for_each([(spare, y)])
         self._in_spare = {y: spare}
         self.writer.assign([(time, t)])
         call_at_point(workspace, self.writer, name, time, workspace.spare[0], out[0])
-        return self.vector(out)
+        return out
 
     def commit(
         self, dense: Sequence[Node], vectors: list[tuple[list[Node], Node]], scalars: Stores, also: Sequence[Node] = ()

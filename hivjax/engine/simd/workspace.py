@@ -10,10 +10,12 @@ from hivjax.compiler.graph.nodes import Level, Node, substitute, walk
 from hivjax.compiler.graph.shortcuts import with_shortcuts
 from hivjax.compiler.llvm.vector_math import expand
 from hivjax.compiler.llvm.writer import Memory, Module, Writer
+from hivjax.engine.clock import SMOOTH_FIELDS, Clock
 from hivjax.engine.methods.method import Method
 from hivjax.engine.simd.equations import Equations
+from hivjax.engine.troughs import Band
 
-# Every function of a kernel starts with these. `settings` holds rtol, atol, max_steps and the last time.
+# Every function of a kernel starts with these. `settings` holds rtol, atol, max_steps, the last time and the care.
 COMMON = "ptr noalias %lanes, ptr noalias %shared, ptr noalias %settings, ptr noalias %tables"
 
 
@@ -28,22 +30,30 @@ class Workspace:
         self.equations, self.graph, self.module = equations, equations.graph, Module()
         self.size, self.lane_count, self.dense_terms = 0, lane_count, method.dense_degree + 1
         self._tables: list[np.ndarray] = []
-        self.rtol, self.atol, self.max_steps, self.last_time = (self.graph.leaf("settings", i) for i in range(4))
+        self.rtol, self.atol, self.max_steps, self.last_time, self.care = (
+            self.graph.leaf("settings", i) for i in range(5)
+        )
+        self.switching, self.watch = equations.problem.switching, equations.problem.watch
 
         rates = with_shortcuts(equations.rates)
         if not method.solves:
             rates = collect_like_terms(rates)
-        kept = [*rates, *equations.observed, *equations.jumps, *equations.crossed]
+        margins = with_shortcuts(equations.margins)
+        kept = [*rates, *margins, *equations.observed, *equations.bent]
+        kept += [*equations.first_modes, *equations.next_stop, *equations.crossed]
         # A new sample brings the slots up to `carried` with it.
-        self.t, self.proposal, self.steps, self.end = self.take(4)
-        self.gap, self.jump = self.take(2) if equations.jumps else (self.graph.constant(0),) * 2
-        self.y, self.slope, self.state_atol = (self.take(len(equations.y)) for _ in range(3))
+        times = self.take(len(Clock._fields) if self.switching else SMOOTH_FIELDS)
+        self.clock = Clock(*times, *[self.graph.constant(0)] * (len(Clock._fields) - len(times)))
+        self.t, self.modes = self.clock.t, self.take(len(equations.modes))
+        self.fallen, self.doubt, self.negative = self.take(3)
+        self.y, self.slope, self.state_atol, *band = (self.take(len(equations.y)) for _ in range(5))
+        self.band = Band(*band)
         constants = _constant_per_sample(kept)
         self.hoisted = dict(zip(constants, self.take(len(constants)), strict=True))
         self.carried = self.size
-        self.rates = self.rewritten(rates, expanded=False)
+        self.rates, self.margins = (self.rewritten(nodes, expanded=False) for nodes in (rates, margins))
         # What the last step leaves for its dense output, which covers the times from `began` to `reach`.
-        self.status, self.began, self.inverse_h, self.reach = self.take(4)
+        self.status, self.alert, self.began, self.inverse_h, self.reach = self.take(5)
         self.dense = self.take(self.dense_terms * len(equations.needed))
         self.spare = self.take(len(equations.y))
         self.inputs = self.take(input_count)
@@ -52,11 +62,18 @@ class Workspace:
         self.size += count
         return [self.graph.leaf("lanes", index) for index in range(self.size - count, self.size)]
 
+    def clock_stores(self, clock: Clock[Node]) -> list[tuple[Node, Node]]:
+        """What differs in `clock`, of the fields that have slots."""
+        return [
+            (slot, new) for slot, new in zip(self.clock, clock, strict=True) if slot.op == "leaf" and new is not slot
+        ]
+
     def rewritten(
         self, nodes: Iterable[Node], t: Node | None = None, y: Sequence[Node] = (), expanded: bool = True
     ) -> list[Node]:
         """The problem's `nodes` at a time and state, reading what is constant per sample from its slot."""
         replacements = self.hoisted | dict(zip(self.equations.y, y, strict=False))
+        replacements |= {self.equations.gap: self.clock.gap, **dict(zip(self.equations.modes, self.modes, strict=True))}
         if t is not None:
             replacements[self.equations.t] = t
         return substitute(nodes, replacements, expand if expanded else None)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.engine.binding import default_inputs, engine_inputs
+from hivjax.engine.discontinuities import Trigger
+from hivjax.engine.dynamics import Dynamics
 from hivjax.engine.forward_sensitivities import CHANGE, DIRECTION, tangent_problem
 from hivjax.engine.integrate import integrate
 from hivjax.engine.options import Options
@@ -73,7 +75,7 @@ class OnePeriod:
 
         In each direction `healthy` moves by `moves` [row, direction, state], and inputs by `others` [row, direction].
         """
-        count, plain = moves.shape[1], self._problem(scale is not None)
+        count, plain = moves.shape[1], self._problem(scale is not None, order=1)
         directions = {**others, **{_healthy(i): moves[:, :, i] for i in range(moves.shape[2])}}
         problem = cached(self.model, (plain, *directions), lambda: tangent_problem(plain, tuple(directions)))
         inputs = select_samples(self._inputs(rows, healthy, scale), self.shared, np.arange(len(rows)).repeat(count))
@@ -91,10 +93,11 @@ class OnePeriod:
         runs = integrate(problem, np.array([self.end]), inputs, self.options, self.start)
         return dataclasses.replace(runs, values={name: value[:, 0] for name, value in runs.values.items()})
 
-    def _problem(self, infection: bool) -> Problem:
+    def _problem(self, infection: bool, order: int = 0) -> Problem:
         keys = frozenset(self.arrays) - {_OWN_START}
         signature = ("one period", keys, self.shared, infection)
-        return cached(self.model, signature, lambda: _build(self.model, keys, self.shared, infection))
+        dynamics = cached(self.model, signature, lambda: _build(self.model, keys, self.shared, infection))
+        return cached(self.model, (dynamics, order), lambda: dynamics.problem(lambda t, y, inputs: dict(y), order))
 
 
 @per_model
@@ -114,7 +117,7 @@ def _healthy(index: int) -> str:
     return f"/healthy {index}"
 
 
-def _build(model: Model, keys: frozenset[str], shared: frozenset[str], infection: bool) -> Problem:
+def _build(model: Model, keys: frozenset[str], shared: frozenset[str], infection: bool) -> Dynamics:
     (infected, uninfected), structure = compartments(model), dependence(model)
     kept, linked = transmitting(model)
     shapes = {"healthy": (uninfected.size,)} if structure.seasonal else {}
@@ -148,6 +151,5 @@ def _build(model: Model, keys: frozenset[str], shared: frozenset[str], infection
     usual = default_inputs(model, keys) | {SCALE: np.ones(()), _OWN_START: np.zeros(())}
     starts = default_inputs(model, [INITIAL + name for name in uninfected.shapes]).values()
     usual |= {_healthy(i): np.asarray(max(value, 0.01)) for i, value in enumerate(v for a in starts for v in a.flat)}
-    jumps = (lambda inputs: jump_times(model, parameters(inputs))) if model.jumps else None
-    layout = StateVector(dict(sorted(shapes.items())))
-    return Problem(usual, shared, layout, start, rates, lambda t, state, inputs: dict(state), jumps)
+    listed = [Trigger(dates=lambda inputs: jump_times(model, parameters(inputs)))] if model.jumps else []
+    return Dynamics(usual, shared, StateVector(dict(sorted(shapes.items()))), start, rates, listed)

@@ -40,16 +40,16 @@ class ModelResponse:
         self.names, self.layout = tuple(names), layout_of(runner)
 
     def run(self, points: np.ndarray) -> Runs:
-        return self.runner.run(self._inputs(points))
+        return self.runner.run(self._inputs(points), quiet=True)
 
     def derivatives(self, points: np.ndarray) -> tuple[Runs, Arrays]:
-        return self.runner.derivatives(self._inputs(points), self.names)
+        return self.runner.derivatives(self._inputs(points), self.names, quiet=True)
 
     def at_two_tolerances(self, points: np.ndarray, solver: str) -> np.ndarray:
         """The outputs at the usual tolerance and at a tighter one, as [2, run, column]."""
         inputs = self._inputs(points)
         return np.array(
-            [self.layout.table(by.run(inputs).values) for by in (self.runner, tighter(self.runner, solver))]
+            [self.layout.table(by.run(inputs, quiet=True).values) for by in (self.runner, tighter(self.runner, solver))]
         )
 
     def _inputs(self, points: np.ndarray) -> Inputs:

@@ -52,6 +52,8 @@ class Source:
     def warn_of_failures(self, consequence: str) -> None:
         if self.failed:
             warn(f"{self.tally.describe()} {consequence}")
+        elif self.tally.cautions:
+            warn(self.tally.describe())
 
     def too_many_failures(self, reason: str) -> InputError:
         return InputError(

@@ -1,0 +1,127 @@
+"""Follows how each value of a flat jaxpr varies with time and state, and lists the switches and landmarks met."""
+
+import enum
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+
+from hivjax.compiler.switches.kinds import Kind, is_real, kind_of
+
+# A comparison of people with a number this small may be a guard, as in where(N > 0, I / N, 0).
+GUARD_LEVEL = 1e-8
+
+KINKS = frozenset({"max", "min", "clamp", "abs"})
+ROOTS = frozenset({"pow", "sqrt", "cbrt", "max", "clamp"})
+WAVES = frozenset({"sin", "cos"})
+_SUMS = frozenset({"add", "add_any", "sub", "scatter-add", "scatter-sub"})
+_TOTALS = frozenset({"reduce_sum", "cumsum"})
+_PRODUCTS = frozenset({"mul", "dot_general", "div"})
+_COPIES = frozenset(
+    {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "dynamic_slice", "gather", "pad", "tile"}
+    | {"concatenate", "stack", "unstack", "split", "scatter", "dynamic_update_slice", "select_n", "neg", "copy"}
+    | {"convert_element_type", "stop_gradient", "device_put"}
+)
+_EVEN = frozenset({"square", "integer_pow", "abs", "cosh", "one_minus_square"})  # may turn where their operand is 0
+_MONOTONE = frozenset(
+    {"exp", "exp2", "expm1", "log", "log2", "log1p", "pow", "sqrt", "rsqrt", "cbrt", "tanh", "sinh", "logistic", "erf"}
+    | {"erfc", "atan", "asinh", "custom_jvp_call", "custom_vjp_call"}  # JAX's own custom rules are of relu and its like
+)
+_KEEP_SIGN = (_COPIES | _TOTALS | _PRODUCTS | {"add", "scatter-add", "max", "abs"}) - {"neg"}
+
+
+class InTime(enum.IntEnum):
+    """How a value depends on time between two of the solver's stops."""
+
+    FLAT = 0
+    STRAIGHT = 1
+    MONOTONE = 2
+    CURVED = 3
+
+
+class _Varies(NamedTuple):
+    time: InTime = InTime.FLAT
+    states: frozenset[str] = frozenset()
+    signed: bool = False  # it may be negative where no state or parameter is
+    tiny: bool = False  # a constant under GUARD_LEVEL
+
+
+class Switch(NamedTuple):
+    equation: JaxprEqn
+    kind: Kind
+    timed: bool  # its operand is a straight line in time, so that its next change can be foreseen
+    guarded: frozenset[str] = frozenset()  # if it tests whether some people number more than 0: their states
+    filled_mode: float = 1.0  # and its mode when they do
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.equation.outvars[0].aval.shape  # type: ignore[attr-defined]
+
+
+class Findings(NamedTuple):
+    switches: list[Switch]
+    landmarks: list[JaxprEqn]  # where their straight operand is 0, a rate has a kink or may have a narrow peak
+    irregular: bool  # a rate may have a narrow peak elsewhere too
+    roots: list[JaxprEqn]  # powers and maxima of states, whose slope at an empty compartment JAX gets wrong
+
+
+def search(traced: ClosedJaxpr, equations: Sequence[JaxprEqn], state_names: Sequence[str]) -> Findings:
+    """`traced` takes the time, then the states, then the inputs."""
+    time, *arguments = traced.jaxpr.invars
+    known = {time: _Varies(InTime.STRAIGHT, signed=True)}
+    known |= {atom: _Varies(states=frozenset({name})) for atom, name in zip(arguments, state_names, strict=False)}
+    known |= {atom: _constant(value) for atom, value in zip(traced.jaxpr.constvars, traced.consts, strict=True)}
+
+    def read(atom: Var | Literal) -> _Varies:
+        return _constant(atom.val) if isinstance(atom, Literal) else known.get(atom, _Varies())
+
+    switches, landmarks, waves, roots, irregular = [], [], [], [], False
+    for equation in equations:
+        name, operands = equation.primitive.name, list(map(read, equation.invars))
+        times, states = [item.time for item in operands], frozenset[str]().union(*(item.states for item in operands))
+        time_shape, moving = max(times, default=InTime.FLAT), sum(map(bool, times))
+        signed = name not in _KEEP_SIGN or any(item.signed for item in operands)
+        if (kind := kind_of(equation)) and (states or moving):
+            timed = not states and time_shape is InTime.STRAIGHT and not (name == "rem" and times[1])
+            switches.append(switch := Switch(equation, kind, timed, *_guard(equation, operands)))
+            if name != "rem":
+                time_shape, states = InTime.FLAT, switch.guarded
+        elif not any(map(is_real, equation.outvars)):
+            irregular |= bool(moving) and name not in ("eq", "ne", "is_finite", "convert_element_type")
+            time_shape = InTime.FLAT
+        elif states:
+            roots += [equation] if name in ROOTS else []
+        elif name in _COPIES or name in _SUMS or name in _TOTALS or name in _PRODUCTS:
+            if name in _PRODUCTS and (moving == 2 or (name == "div" and times[1])):
+                landmarks += [equation] if time_shape is InTime.STRAIGHT else []
+                time_shape = InTime.CURVED if moving == 2 else max(time_shape, InTime.MONOTONE)
+            elif time_shape > InTime.STRAIGHT and (name in _TOTALS or (name in _SUMS and moving == 2)):
+                time_shape = InTime.CURVED
+        elif time_shape is InTime.STRAIGHT and name in WAVES:
+            waves.append(equation)
+            time_shape = InTime.CURVED
+        elif time_shape is InTime.STRAIGHT and (name in KINKS or name in _EVEN or name in _MONOTONE):
+            landmarks.append(equation)
+            time_shape = InTime.STRAIGHT if name in KINKS else InTime.MONOTONE
+        elif moving and not (time_shape is InTime.MONOTONE and name in (_MONOTONE | KINKS) - _EVEN):
+            time_shape, irregular = InTime.CURVED, True
+        tiny = name in _COPIES and all(item.tiny for item in operands)
+        known.update(dict.fromkeys(equation.outvars, _Varies(time_shape, states, signed, tiny)))
+    return Findings(switches, landmarks + (waves if irregular else []), irregular, roots)
+
+
+def _constant(value: object) -> _Varies:
+    try:
+        numbers = np.asarray(value, float)
+    except TypeError:  # a random key, or a value of the caller's own trace
+        return _Varies(signed=True)
+    return _Varies(signed=bool((numbers < 0).any()), tiny=bool((abs(numbers) <= GUARD_LEVEL).all()))
+
+
+def _guard(equation: JaxprEqn, operands: list[_Varies]) -> tuple[frozenset[str], float]:
+    if kind_of(equation) is Kind.SIGN:
+        for position, (people, level) in enumerate((operands, operands[::-1])):
+            if level.tiny and not people.signed:
+                return people.states, float(equation.primitive.name.startswith("g") != position)
+    return frozenset(), 1.0

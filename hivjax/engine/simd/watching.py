@@ -1,0 +1,77 @@
+"""The parts of a kernel that watch for troughs and for negative people. They loop over the states, and seldom run."""
+
+import math
+from collections.abc import Sequence
+
+from hivjax.compiler.graph.nodes import Node
+from hivjax.compiler.llvm.writer import Memory, Writer
+from hivjax.engine import control, troughs
+from hivjax.engine.problem import Status
+from hivjax.engine.simd.steppers import Looped, Stores
+from hivjax.engine.simd.straight_line import call_at_point, write_at_point
+from hivjax.engine.simd.workspace import Workspace
+
+
+def begin(w: Workspace, loops: Looped) -> None:
+    """Sets each state's atol and band."""
+    graph, writer, watched, (least,) = w.graph, loops.writer, range(w.watch.size), w.take(1)
+    y, slope, atol, low, high = map(loops.vector, (w.y, w.slope, w.state_atol, *w.band))
+    writer.assign([(least, w.atol), *((slot, graph.constant(0)) for slot in (w.fallen, w.doubt, w.negative))])
+    tolerance, everywhere = control.absolute_tolerance(graph, y, w.rtol, w.atol), graph.constant(math.inf)
+    _each(w, writer, range(w.watch.size, len(w.y)), [(atol, tolerance), (low, -everywhere), (high, everywhere)])
+    tolerance = troughs.careful_tolerance(graph, tolerance, w.care)
+    _each(w, writer, watched, [(atol, tolerance), (least, graph.minimum(tolerance, least))])
+    band = troughs.first_band(graph, y, slope, atol, least, w.clock.end - w.t)
+    _each(w, writer, watched, [(low, band.low), (high, band.high), _noting(w.fallen, band.high < math.inf)])
+
+
+def write_watch(workspace: Workspace) -> None:
+    """`watch` moves the bands of the lanes on alert, and ends those of their runs that must be repeated."""
+    w, graph, alert, (people, position) = workspace, workspace.graph, workspace.alert > 0.0, workspace.take(2)
+    with w.function("watch") as writer:
+        y, slope, atol, low, high = map(Looped(w, writer).vector, (w.y, w.slope, w.state_atol, *w.band))
+        writer.assign([(people, graph.constant(0)), (position, graph.constant(1))])
+        _each(w, writer, w.watch.counts, [(people, people + abs(y))])
+        depth = troughs.negative_depth(people, w.rtol, w.atol)
+        first = graph.where(alert & (y < -depth) & (w.negative <= 0.0), position, w.negative)
+        _each(w, writer, w.watch.counts, [(w.negative, first), (position, position + 1.0)])
+        band, risen = troughs.follow(graph, y, slope, atol, troughs.Band(low, high), depth)
+        stores = [(slot, graph.where(alert, new, slot)) for slot, new in zip((low, high), band, strict=True)]
+        stores += [_noting(w.doubt, alert & risen), _noting(w.fallen, alert & (band.high < math.inf))]
+        _each(w, writer, range(w.watch.size), stores)
+        writer.assign([_ending(w, w.doubt > 0.0)])
+    if w.equations.bent:
+        write_at_point(w, "bent", w.equations.bent)
+
+
+def check_outputs(w: Workspace, writer: Writer) -> None:
+    """Doubts the finished runs with an output that hangs on a fallen state. Such a state is lowest at the end."""
+    graph, loops, count = w.graph, Looped(w, writer), len(w.equations.bent)
+    if count:
+        with writer.when_any(finished := graph.equal(w.status, float(Status.SUCCESS)) & (w.fallen > 0.0)):
+            y, atol, high, spare = map(loops.vector, (w.y, w.state_atol, w.band.high, w.spare))
+            outputs = [w.take(count) for _ in range(3)]
+            for times, slots in enumerate(outputs):
+                _each(w, writer, range(len(w.y)), [(spare, troughs.nudged(graph, y, atol, high, times))])
+                call_at_point(w, writer, "bent", w.t, w.spare[0], slots[0])
+            hangs = finished & troughs.hangs_on_fallen(outputs, w.rtol, w.atol)
+            writer.assign([_noting(w.doubt, hangs), _ending(w, hangs)])
+
+
+def _ending(w: Workspace, in_doubt: Node) -> tuple[Node, Node]:
+    ordinary = w.graph.equal(w.care, float(troughs.Care.ORDINARY))
+    return w.status, w.graph.where(in_doubt & ordinary, float(Status.UNRESOLVED), w.status)
+
+
+def _noting(flag: Node, truth: Node) -> tuple[Node, Node]:
+    return flag, flag.graph.where(truth, 1.0, flag)
+
+
+def _each(w: Workspace, writer: Writer, states: Sequence[int], stores: Stores) -> None:
+    """The stores for each of these states in turn. Unlike `Looped`, it reads other slots anew each time."""
+    if states:
+        table = w.table(writer, states)
+        with writer.loop(len(states)) as turn:
+            element = writer.offset("%lanes", writer.load(table, turn, "i32"), w.lane_count)
+            writer.memory["element"] = Memory(element, w.lane_count)
+            writer.assign(stores)
