@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple
 from hivjax.engine import control
 from hivjax.engine.control import Namespace, S
 from hivjax.engine.problem import Discontinuities, Status
-from hivjax.engine.troughs import Care
+from hivjax.engine.troughs import is_careful
 
 # A step this share of the time scale always stands in a careful run. No relative tolerance can be met by a chain of
 # states as they start from nothing.
@@ -23,16 +23,16 @@ class Clock(NamedTuple, Generic[S]):
     steps: S
     end: S
     least: S  # a step no longer than this stands whatever its error
+    span: S  # of the whole run
     # The rest serve discontinuities.
     gap: S
-    span: S
     stop: S  # the next one that can be foreseen
     aim: S  # just short of where the last step found that a mode ends
     crossed: S  # when the last mode that had to be located ended
     quick: S  # how many have in a row
 
 
-SMOOTH_FIELDS = 5
+SMOOTH_FIELDS = 6
 
 
 class Trial(NamedTuple, Generic[S]):
@@ -58,10 +58,10 @@ def start_clock(xp: Namespace, switching: Discontinuities | None, start: S, last
     """All but the first step and stop. A run with discontinuities starts a gap late, past any jump at its start."""
     end, never = control.run_end(xp, start, last_time), abs(start) + math.inf
     scale, zero = xp.maximum(abs(start), abs(end)), xp.where(never > 0.0, 0.0, start)
-    least = xp.where(abs(care - float(Care.CAREFUL)) < 0.5, scale * _LEAST_CAREFUL_STEP, 0.0)
+    least = xp.where(is_careful(care), scale * _LEAST_CAREFUL_STEP, 0.0)
     gap = scale * control.jump_gap(start)
     return Clock(
-        start + gap if switching else start, zero, zero, end, least, gap, end - start, never, never, -never, zero
+        start + gap if switching else start, zero, zero, end, least, end - start, gap, never, never, -never, zero
     )
 
 

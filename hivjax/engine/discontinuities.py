@@ -10,7 +10,7 @@ own: the states follow the old rates up to T and the new ones back from it, and 
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -21,11 +21,13 @@ from jax.lax import stop_gradient
 
 from hivjax.compiler.switches.kinds import Reading, bounds, margin
 from hivjax.compiler.switches.piecewise import Piecewise
+from hivjax.engine.control import jump_gap
 from hivjax.engine.problem import GAP, MODES, Arrays, Crossing, OfState
 from hivjax.model.types import Number, States
 
 _HUGE = 1e18  # stands for an infinite margin, and can be squared in float32
 _SAME_SURFACE = 1e-8
+_FINE_LEVEL, _FINE_LEVELS_IN_A_RUN = 64, 1000
 _MOST_CASCADES = 4  # of one event setting off another at the same instant
 
 
@@ -47,9 +49,20 @@ class _Position(NamedTuple):
 
 
 class Switching:
-    """`order` is how often crossings can be differentiated. `piecewise` has the triggers' conditions, in order."""
+    """Holds the switches numbered `held`. `piecewise` has the triggers' conditions, in order.
 
-    def __init__(self, piecewise: Piecewise, held: Sequence[int], triggers: Sequence[Trigger], order: int) -> None:
+    `order` is how often crossings can be differentiated. If it `may_give_up`, it ends a run as chatter where a state
+    is rounded so finely, as people to whole numbers, that the error control does as well far sooner.
+    """
+
+    def __init__(
+        self,
+        piecewise: Piecewise,
+        held: Sequence[int],
+        triggers: Sequence[Trigger],
+        order: int,
+        may_give_up: bool = False,
+    ) -> None:
         self.piecewise, self.triggers, self.order = piecewise, triggers, order
         self.dated = [trigger for trigger in triggers if trigger.dates]
         switches = piecewise.switches
@@ -59,6 +72,11 @@ class Switching:
         self.located = [number for number in held if not switches[number].timed]
         self.locates, self.irregular = bool(self.located), piecewise.irregular
         self.resets = any(trigger.reset for trigger in triggers)
+        self._deciding = self._mask(piecewise.in_conditions.intersection(self.located))
+        of_states = [
+            i for i in held if may_give_up and switches[i].states and switches[i].equation.primitive.name != "rem"
+        ]
+        self._expendable = self._mask(of_states) & ~self._deciding
 
     def rates(self, t: Number, y: States, inputs: Arrays) -> States:
         return self.piecewise.values(t, y, inputs, lambda number, _: self._held(inputs, number))
@@ -95,82 +113,105 @@ class Switching:
         finite = abs(found) < _HUGE
         return jnp.where(finite, found, jnp.where(found < 0, -_HUGE, _HUGE)), jnp.where(finite, sizes, 0.0)
 
+    def log_sizes(self, t: Number, y: States, inputs: Arrays) -> Array:
+        """Of the numbers that located switches compare, but for those that only ask whether people are left."""
+        numbers = [number for number in self.located if self.piecewise.switches[number].filled_mode is None]
+        readings, _, _ = self._read(t, y, inputs, numbers)
+        return jnp.log(_vector([readings[number].size for number in numbers]))
+
     def cross(self, t: Array, horizon: Array, y: States, slope: States, inputs: Arrays) -> Crossing:
         """Go past the first mode that ends within `horizon` of `t`, or else as far as that."""
-        gap, fixed = inputs[GAP], stop_gradient((t, y, slope, inputs))
-        if not self.mode_count:
-            return Crossing(t + horizon + gap, _drift(y, slope, horizon + gap), inputs[MODES], jnp.array(False))
-
-        def operand_after(span: Array) -> tuple[Array, _Position]:
-            t, y, slope, inputs = fixed
-            position = self._position(t + span, _drift(y, slope, span), inputs)
-            return position.operand, position
-
-        _, speed, here = jax.jvp(operand_after, (jnp.zeros_like(t),), (jnp.ones_like(t),), has_aux=True)
-        waits = _wait(here.operand, speed, here.low, here.high)
-        span = jnp.clip(waits.min(), 0.0, stop_gradient(horizon))
-        if self.locates:  # a second step of Newton's method, so that one surface written in two ways is a tie
-            waits = span + _wait(operand_after(span)[0], speed, here.low, here.high)
-            span = jnp.clip(waits.min(), 0.0, stop_gradient(horizon))
-        due, after, arrived = waits <= span + gap / 2, t + span + gap, _drift(y, slope, span + gap)
-        delay: Number = 0.0  # 0 in value, with the derivatives of the crossing's time
-        if self.order:
+        gap, modes = inputs[GAP], inputs[MODES]
+        if not (self.mode_count or self.resets):
+            return Crossing(t + horizon + gap, _drift(y, slope, horizon + gap), modes, jnp.array(False))
+        span, due, speed, slack = self._approach(*stop_gradient((t, horizon, y, slope, inputs)))
+        after, arrived, delay = t + span + gap, _drift(y, slope, span + gap), jnp.zeros_like(t)
+        if self.order:  # `delay` stays 0 in value, and gains the derivatives of the crossing's time
             index = np.arange(self.mode_count)
             first = index == jnp.where(due, index, self.mode_count).min()
-            due &= self._same_surface(first, speed, fixed[0] + span, _drift(*fixed[1:3], span), fixed[3])
-            follow = self._follow(t, y, slope, inputs)
+            due &= self._same_surface(first, speed, *stop_gradient((after, arrived, inputs)))
+            follow = self._follow(t + span - gap, arrived, inputs, None if self.locates else slope)
             for _ in range(self.order if self.locates else 1):
-                there = self._position(t + span + delay, follow(_drift(y, slope, span), delay), inputs)
-                shift = jnp.where(first, _wait(there.operand, speed, here.low, here.high), 0.0).sum()
+                position = self._position(after + delay, follow(arrived, delay), inputs)
+                shift = jnp.where(first, _wait(position.operand, speed, position.low, position.high), 0.0).sum()
                 delay += shift - stop_gradient(shift)
             arrived = follow(arrived, delay)
 
-        dates = self._next_dates(inputs)
-        changed = _vector([*dates, (inputs[MODES] + jnp.sign(speed))[len(dates) :]])
-        # Whatever plain motion can explain is left to a later crossing, which knows its time.
-        outside = jnp.maximum(jnp.maximum(here.low - here.operand, here.operand - here.high), 0.0)
-        slack = 2 * (abs(speed) * (span + gap) + outside) + 8 * jnp.finfo(gap.dtype).eps * here.size
-        passed = inputs | {MODES: stop_gradient(jnp.where(due, changed, inputs[MODES]))}
-        held = self._read(t, y, inputs, ())[1]
-        y, modes, unsettled = self._fire(
-            after + delay, arrived, passed, slack, held, list(zip(due, dates, strict=False))
-        )
+        dates, held = self._next_dates(inputs), self._read(t, y, inputs, ())[1]
+        changed = stop_gradient(jnp.where(due, _vector([*dates, (modes + jnp.sign(speed))[len(dates) :]]), modes))
+        due_dates = list(zip(due, dates, strict=False))
+        y, changed, unsettled = self._fire(after + delay, arrived, inputs | {MODES: changed}, slack, held, due_dates)
+        if self.resets and self.locates:
+            changed = self._rearmed(*stop_gradient((after, y, inputs | {MODES: changed}, modes, due, speed, slack)))
         if self.order:
-            point = (after + delay, y, inputs | {MODES: modes})
-            point = point if self.order > 1 and self.locates else stop_gradient(point)
-            y = self._follow(*point[:2], self.rates(*point), point[2])(y, -delay)
-        return Crossing(after, y, modes, unsettled)
+            y = self._follow(after + delay, y, inputs | {MODES: changed})(y, -delay)
+        fine = (abs(modes) > _FINE_LEVEL) & (abs(speed) * gap > _FINE_LEVELS_IN_A_RUN * jump_gap(t))
+        return Crossing(after, y, changed, unsettled | jnp.any(self._expendable & due & fine))
+
+    def _approach(self, t: Array, horizon: Array, y: States, slope: States, inputs: Arrays) -> tuple[Array, ...]:
+        """The time to the crossing, the modes that end there, their operands' speeds, and how far those drift."""
+        here, speed = self._moving(t, y, slope, inputs)
+        waits = _wait(here.operand, speed, here.low, here.high)
+        span = jnp.clip(waits.min(initial=jnp.inf), 0.0, horizon)
+        if self.locates:  # a second step of Newton's method, so that one surface written in two ways is a tie
+            there, speed = self._moving(t + (span := span + inputs[GAP]), _drift(y, slope, span), slope, inputs)
+            waits = span + _wait(there.operand, speed, here.low, here.high)
+            span = jnp.clip(waits.min(initial=jnp.inf), 0.0, horizon)
+        outside = jnp.maximum(jnp.maximum(here.low - here.operand, here.operand - here.high), 0.0)
+        slack = 2 * (abs(speed) * (span + inputs[GAP]) + outside) + 8 * jnp.finfo(t.dtype).eps * here.size
+        return span, waits <= span + inputs[GAP] / 2, speed, slack
 
     def _fire(
         self, t: Array, y: States, inputs: Arrays, slack: Array, held: list[Array], dates: list[tuple[Array, Array]]
     ) -> tuple[States, Array, Array]:
-        """Reset the states for each event that is due, and for those that it sets off."""
-        modes, holding = self._refreshed(t, y, inputs, slack)
+        """Reset the states for each event that is due, and for those that it sets off. Also gives the new modes."""
+
+        def near_bounds(number: int, reading: Reading, mode: Array) -> Array:
+            # What plain motion can explain is left to a later crossing, which knows its time.
+            (low, high), room = bounds(self.piecewise.switches[number].kind, mode), self._part(slack, number)
+            return jnp.isfinite(room) & (reading.operand >= low - room) & (reading.operand <= high + room)
+
+        def unmoved(number: int, reading: Reading, mode: Array) -> Array:
+            return abs(reading.operand - operands[number]) <= 2 * jnp.finfo(t.dtype).eps * reading.size
+
+        modes, operands, holding = self._refreshed(t, y, inputs, near_bounds)
         resets = sum(bool(trigger.reset) for trigger in self.triggers)
-        for turn in range(min(resets, _MOST_CASCADES) if held else min(resets, 1)):
+        for turn in range(min(resets, _MOST_CASCADES if held else 1)):
             risen, dated = (now & ~before for before, now in zip(held, holding, strict=True)), iter(dates)
             for trigger in self.triggers:
                 fires, time = next(dated) if trigger.dates else (next(risen), t)
                 if trigger.reset and not (trigger.dates and turn):
                     new = trigger.reset(jnp.where(fires, time, t), y, inputs)
                     y = y | {name: jnp.where(fires, value, y[name]) for name, value in new.items()}
-            held, (modes, holding) = holding, self._refreshed(t, y, inputs | {MODES: modes}, slack)
+            held, (modes, operands, holding) = holding, self._refreshed(t, y, inputs | {MODES: modes}, unmoved)
         return y, modes, jnp.any(jnp.array([now & ~before for before, now in zip(held, holding, strict=True)], bool))
 
-    def _refreshed(self, t: Array, y: States, inputs: Arrays, slack: Array) -> tuple[Array, list[Array]]:
-        """The modes once those whose operands have jumped are read anew, and whether each condition holds."""
-        modes: dict[int, Array] = {}
+    def _refreshed(
+        self, t: Array, y: States, inputs: Arrays, stays: Callable[[int, Reading, Array], Array]
+    ) -> tuple[Array, dict[int, Array], list[Array]]:
+        """The modes, read anew wherever they do not stay; their operands; and whether each condition holds."""
+        modes, operands = dict[int, Array](), dict[int, Array]()
 
         def choose(number: int, reading: Reading) -> Array | None:
             if (mode := self._held(inputs, number)) is not None:
-                low, high = bounds(self.piecewise.switches[number].kind, mode)
-                room = slack[self.places[number]].reshape(mode.shape)
-                stays = jnp.isfinite(room) & (reading.operand >= low - room) & (reading.operand <= high + room)
-                modes[number] = jnp.where(stays, mode, reading.mode)
+                modes[number] = jnp.where(stays(number, reading, mode), mode, reading.mode)
+                operands[number] = reading.operand
             return modes.get(number)
 
         conditions, _ = self.piecewise.read(*stop_gradient((t, y, inputs)), choose, self.places)
-        return _vector([inputs[MODES][: len(self.dated)], *map(modes.__getitem__, self.places)]), conditions
+        return _vector([inputs[MODES][: len(self.dated)], *map(modes.__getitem__, self.places)]), operands, conditions
+
+    def _rearmed(
+        self, t: Array, y: States, inputs: Arrays, old: Array, due: Array, speed: Array, slack: Array
+    ) -> Array:
+        """A condition that its event has turned back, as in a bounce, holds no longer, however slight the return."""
+        here, new_speed = self._moving(t, y, self.rates(t, y, inputs), inputs)
+        at_bound = abs(here.operand - jnp.where(speed > 0, here.low, here.high)) <= slack
+        modes = jnp.where(self._deciding & due & at_bound & (speed * new_speed < 0), old, inputs[MODES])
+        now, then = (
+            jnp.array(self._read(t, y, inputs | {MODES: item}, ())[1], bool) for item in (inputs[MODES], modes)
+        )
+        return jnp.where(jnp.any(then & ~now), inputs[MODES], modes)  # a rise is for a crossing of its own to fire
 
     def _same_surface(self, first: Array, speed: Array, t: Array, y: States, inputs: Arrays) -> Array:
         """Which modes end together with the first whatever the states and inputs, by their slope in one direction.
@@ -178,27 +219,40 @@ class Switching:
         Others that tie with it move differently, so each needs a crossing of its own.
         """
         random, moving = np.random.default_rng(0), (y, {key: inputs[key] for key in inputs.keys() - {MODES, GAP}})
-        direction = jax.tree.map(
-            lambda x: (abs(x) + 1e-3) * random.uniform(0.5, 1.5, jnp.shape(x)).astype(x.dtype), moving
-        )
+        direction = jax.tree.map(lambda x: (abs(x) + 1e-3) * random.uniform(0.5, 1.5, x.shape).astype(x.dtype), moving)
         _, change = jax.jvp(lambda y, free: self._position(t, y, inputs | free).operand, moving, direction)
         shift = change / speed
         leading = jnp.where(first, shift, 0.0).sum()
         is_event = np.isin(np.arange(self.mode_count), [i for i, trigger in enumerate(self.dated) if trigger.reset])
         return first | (~is_event & (abs(shift - leading) <= _SAME_SURFACE * abs(leading)))  # events keep their order
 
-    def _follow(self, t: Array, y: States, slope: States, inputs: Arrays) -> Callable[[States, Number], States]:
-        """(states, delay) -> the states that much later, to the order that derivatives need."""
+    def _follow(
+        self, t: Array, y: States, inputs: Arrays, slope: States | None = None
+    ) -> Callable[[States, Array], States]:
+        """(states, delay) -> the states that much later under the rates at this point, to the order that is needed."""
+        fixed = stop_gradient((t, y, inputs))
         if self.order < 2 or not self.locates:
-            return lambda y, delay: _drift(y, slope, delay)
-        t, y, speed, inputs = stop_gradient((t, y, slope, inputs))
-        _, bend = jax.jvp(lambda t, y: self.rates(t, y, inputs), (t, y), (jnp.ones_like(t), speed))
-        return lambda y, delay: _drift(_drift(y, slope, delay), bend, delay**2 / 2)
+            known = slope or self.rates(*fixed)
+            return lambda y, delay: _drift(y, known, delay)
+        known = self.rates(t, y, inputs)
+        _, bend = jax.jvp(lambda t, y: self.rates(t, y, fixed[2]), fixed[:2], (jnp.ones_like(t), stop_gradient(known)))
+        return lambda y, delay: _drift(_drift(y, known, delay), bend, delay**2 / 2)
+
+    def _moving(self, t: Array, y: States, slope: States, inputs: Arrays) -> tuple[_Position, Array]:
+        position, change = jax.jvp(lambda t, y: self._position(t, y, inputs), (t, y), (jnp.ones_like(t), slope))
+        return position, change.operand
+
+    def _mask(self, numbers: Iterable[int]) -> np.ndarray:
+        mask = np.zeros(self.mode_count, bool)
+        for number in numbers:
+            mask[self.places[number]] = True
+        return mask
 
     def _held(self, inputs: Arrays, number: int) -> Array | None:
-        if number not in self.places or MODES not in inputs:
-            return None
-        return inputs[MODES][self.places[number]].reshape(self.piecewise.switches[number].shape)
+        return self._part(inputs[MODES], number) if number in self.places and MODES in inputs else None
+
+    def _part(self, vector: Array, number: int) -> Array:
+        return vector[self.places[number]].reshape(self.piecewise.switches[number].shape)
 
     def _read(
         self, t: Number, y: States, inputs: Arrays, numbers: Sequence[int], landmarks: bool = False
@@ -215,7 +269,8 @@ class Switching:
 
     def _position(self, t: Array, y: States, inputs: Arrays) -> _Position:
         readings, _, _ = self._read(t, y, inputs, list(self.places))
-        parts = [_Position(t - date, abs(t), jnp.array(-jnp.inf), jnp.array(0.0)) for date in self._next_dates(inputs)]
+        parts = [_Position(*[jnp.zeros(0)] * 4)]
+        parts += [_Position(t - date, abs(t), jnp.array(-jnp.inf), jnp.array(0.0)) for date in self._next_dates(inputs)]
         for number in self.places:
             operand, size, mode = readings[number]
             parts.append(_Position(operand, size, *bounds(self.piecewise.switches[number].kind, mode)))

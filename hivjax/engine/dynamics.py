@@ -33,7 +33,7 @@ class Dynamics:
 
         self._blank = self.states.split(np.zeros(self.states.size))
         self._piecewise = Piecewise(with_conditions, self._blank, self.defaults)
-        self._guards = find_guards(self._piecewise, self.states, self.defaults, self.shared)
+        self._guards = find_guards(self._piecewise, self.states, self.start, self.defaults, self.shared)
 
     def problem(self, observe: OfState, order: int = 0) -> Problem:
         """`order` is how many times its runs can be differentiated across switches and events."""
@@ -55,13 +55,17 @@ class Dynamics:
             return smooth
 
         def holding(held: list[int], unheld: Problem | None = None) -> Problem:
-            switching = Switching(piecewise, held, self.triggers, order)
-            rates = switching.rates if held else smooth.rates
-            return dataclasses.replace(smooth, rates=rates, switching=switching, unheld=unheld)
+            switching = Switching(piecewise, held, self.triggers, order, may_give_up=unheld is not None)
+            rates, watch = switching.rates if held else smooth.rates, smooth.watch
+            if switching.locates:  # a threshold under atol hangs on a fallen state, as a logarithm does
+                watch = watch._replace(observe=lambda *point: observe(*point) | {"/sizes": switching.log_sizes(*point)})
+            return dataclasses.replace(smooth, rates=rates, switching=switching, unheld=unheld, watch=watch)
 
         # Values need no more than a stop at a timed switch. Derivatives need to know which one it was.
         held = [number for number in switches if order or not piecewise.switches[number].timed]
-        fewest = [number for number in held if number in piecewise.in_conditions]
+        fewest = [
+            number for number in held if number in piecewise.in_conditions or not piecewise.switches[number].states
+        ]
         return holding(held, None if order or held == fewest else holding(fewest))
 
     def _has_jacobian(self) -> bool:

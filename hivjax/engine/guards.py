@@ -4,6 +4,8 @@ Both compare people with zero. Where they leave at a rate per person they never 
 watching. Where they leave at a fixed rate, as with doses that stop when nobody is left, it does.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,35 +23,54 @@ _FIXED_OUTFLOW = 1e-20  # far over any flow per person from so few, even by a sq
 _STOPS = 12
 
 
-def find_guards(piecewise: Piecewise, states: StateVector, defaults: Arrays, shared: frozenset[str]) -> set[int]:
+def find_guards(
+    piecewise: Piecewise,
+    states: StateVector,
+    start: Callable[[Arrays], States],
+    defaults: Arrays,
+    shared: frozenset[str],
+) -> set[int]:
     """The switches whose people, when nearly gone, leave at no fixed rate at any of many times and inputs."""
     switches = piecewise.switches
-    candidates = [i for i, switch in enumerate(switches) if switch.guarded and i not in piecewise.in_conditions]
+    candidates = [
+        i for i, switch in enumerate(switches) if switch.filled_mode is not None and i not in piecewise.in_conditions
+    ]
     if not candidates or piecewise.has_callback or piecewise.is_traced:
         return set(candidates)
-    groups = sorted({switches[number].guarded for number in candidates}, key=sorted)
+    groups = sorted({switches[number].states for number in candidates}, key=sorted)
     random, times = np.random.default_rng(0), _times_between_stops(piecewise, states, defaults, shared)
     group, time, probe = (part.ravel() for part in np.indices((len(groups), len(times), PROBE_COUNT)))
     empty = np.array([states.mask(names) for names in groups])[group]
     y = random.uniform(0.05, 0.2, empty.shape) * np.where(empty, _NEARLY_EMPTY, 1.0)
     inputs = {key: value if key in shared else value[probe] for key, value in probe_inputs(defaults, shared).items()}
 
-    def falling(inputs: Arrays, t: jax.Array, y: jax.Array, coins: jax.Array) -> jax.Array:
+    def falling(inputs: Arrays, t: jax.Array, y: jax.Array, growth: jax.Array, coins: jax.Array) -> jax.Array:
+        largest = abs(states.join(start(inputs))).max()
+        y = y * jnp.where(largest > 1, largest * growth, 1.0)  # shares stay under 1, but numbers of people grow
+
         def choose(number: int, reading: Reading) -> jax.Array | None:
             if (switch := switches[number]).timed or switch.kind is not Kind.SIGN:
                 return None
-            return jnp.full(switch.shape, switch.filled_mode if switch.guarded else coins[number])
+            return jnp.full(switch.shape, coins[number] if switch.filled_mode is None else switch.filled_mode)
 
         def people(y: States) -> list[jax.Array]:
             readings: dict[int, Reading] = {}
             piecewise.read(t, y, inputs, lambda i, it: choose(i, readings.setdefault(i, it)), candidates)
-            return [readings[number].operand * (2 * switches[number].filled_mode - 1) for number in candidates]
+            return [readings[number].operand * (1 if switches[number].filled_mode else -1) for number in candidates]
 
         _, speeds = jax.jvp(people, (states.split(y),), (piecewise.values(t, states.split(y), inputs, choose),))
         return jnp.array([jnp.any(speed < -_FIXED_OUTFLOW) for speed in speeds])
 
-    falls = run_once(falling, shared, inputs, times[time], y, random.integers(0, 2, (len(y), len(switches))) * 1.0)
-    own = [group == groups.index(switches[number].guarded) for number in candidates]
+    falls = run_once(
+        falling,
+        shared,
+        inputs,
+        times[time],
+        y,
+        10.0 ** (probe - 2),
+        random.integers(0, 2, (len(y), len(switches))) * 1.0,
+    )
+    own = [group == groups.index(switches[number].states) for number in candidates]
     return {number for number, column, rows in zip(candidates, falls.T, own, strict=True) if not column[rows].any()}
 
 

@@ -11,7 +11,7 @@ from hivjax.engine.methods.method import Method
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Problem, Runs, Solved, Status, count_samples, select_samples
 from hivjax.engine.simd.kernel import Kernel, kernel_for
-from hivjax.engine.troughs import Care
+from hivjax.engine.troughs import Care, Doubt, differ
 from hivjax.errors import InputError
 from hivjax.model.types import Batch
 from hivjax.model.values import START_TIME
@@ -157,6 +157,16 @@ class _Batch:
             )
             retry = self._once(method, limit, times, rows, Care.CAREFUL)
             _update(solved, again, retry._replace(doubt=np.maximum(retry.doubt, retry.status != 0)))
+            if (again := np.flatnonzero((solved.doubt == Doubt.RISEN) & (solved.status == 0))).size:
+                check = self._once(
+                    method, limit, times, select_samples(inputs, self.problem.shared, again), Care.LESS_DEEP
+                )
+                moved = [
+                    differ(solved.values[name][again], value, self.options.atol) for name, value in check.values.items()
+                ]
+                solved.doubt[again] = np.any(
+                    [check.status, *(part.reshape(again.size, -1).any(1) for part in moved)], 0
+                )
         return solved
 
     def _once(

@@ -98,7 +98,7 @@ class Solved(NamedTuple, Generic[A]):
     values: dict[str, A]
     status: A
     steps: A
-    doubt: A  # whether a state fell too far for this run to follow, and mattered
+    doubt: A  # a `Doubt`: whether a state fell too far for this run to follow, and mattered
     negative: A  # 1 + the place in `Watch.counts` of a state that went well below zero, or 0
 
 

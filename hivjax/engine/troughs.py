@@ -12,18 +12,27 @@ from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from hivjax.engine.control import EPSILON, Namespace, S, epsilon
+from hivjax.engine.problem import A
 
 T = TypeVar("T")
 
-DEEPEST = 1e-280  # the atol of a careful run
+_DEEPEST, _DEEPEST_IN_FLOAT32 = (1e-280, 1e-240), (1e-32, 1e-26)  # the atol of careful runs
 LEVEL = 1e4  # times atol: a state under this has fallen
 NOISE = 100.0  # times atol: what an explicit method can leave of a state that has decayed
+_RETURNING_FOLDS = 10.0  # of e, in the length of a run
 
 
 class Care(enum.IntEnum):
     ORDINARY = 0  # a run ends as soon as it is in doubt
     CAREFUL = 1
-    REGARDLESS = 2  # an ordinary run that goes on
+    LESS_DEEP = 2  # a careful run with a higher atol, to see whether that matters
+    REGARDLESS = 3  # an ordinary run that goes on
+
+
+class Doubt(enum.IntEnum):
+    NONE = 0
+    RISEN = 1  # perhaps by an inflow, which forgets the trough
+    SURE = 2
 
 
 class Band(NamedTuple, Generic[T]):
@@ -34,15 +43,27 @@ class Band(NamedTuple, Generic[T]):
 
 
 def careful_tolerance(xp: Namespace, atol: S, care: S) -> S:
-    deepest = DEEPEST if epsilon(atol) == EPSILON else 1e-30
-    return xp.where(abs(care - float(Care.CAREFUL)) < 0.5, deepest, atol)
+    deepest, less_deep = _DEEPEST if epsilon(atol) == EPSILON else _DEEPEST_IN_FLOAT32
+    return xp.where(is_careful(care), xp.where(care < float(Care.LESS_DEEP), deepest, less_deep), atol)
 
 
-def first_band(xp: Namespace, y: S, slope: S, atol: S, least_atol: S, span: S) -> Band[S]:
-    """An empty state whose inflow could never lift it out of the noise, such as a rare mutant, starts as fallen."""
+def is_careful(care: S) -> S:
+    return (care > float(Care.ORDINARY)) & (care < float(Care.REGARDLESS))
+
+
+def differ(first: A, second: A, atol: float | A) -> A:
+    """Whether the results of careful runs at the two depths disagree."""
+    return abs(first - second) > abs(first) * 1e-3 + atol * LEVEL  # type: ignore[return-value]
+
+
+def is_faint(y: S, slope: S, least_atol: S, span: S) -> S:
+    """Whether an empty state has an inflow too weak to lift it over the level, as a rare mutant does."""
     inflow = abs(slope) * span
-    faint = (abs(y) <= 0.0) & (inflow > 0.0) & (inflow < least_atol * NOISE)
-    return Band(xp.where(faint, -math.inf, atol * LEVEL), xp.where(faint, atol * LEVEL, math.inf))
+    return (abs(y) <= 0.0) & (inflow > 0.0) & (inflow < least_atol * LEVEL)
+
+
+def as_fallen(xp: Namespace, faint: S, atol: S, band: Band[S]) -> Band[S]:
+    return Band(xp.where(faint, -math.inf, band.low), xp.where(faint, atol * LEVEL, band.high))
 
 
 def is_inside(xp: Namespace, before: S, after: S, low: S, high: S) -> S:
@@ -64,6 +85,11 @@ def follow(xp: Namespace, y: S, slope: S, atol: S, band: Band[S], depth: S) -> t
 def trend(xp: Namespace, before: S, after: S, slope: S, span: S) -> S:
     """A slope for `follow` across an event. A state that was reset to a trace counts as falling."""
     return xp.where((abs(after - before) > abs(slope) * span * 2.0) & (after > 0.0), -1.0, 0.0)
+
+
+def is_returning(y: S, slope: S, high: S, span: S) -> S:
+    """Whether a fallen state grows apace. Long explicit steps understate that, and may keep it inside its band."""
+    return (high < math.inf) & (abs(y) > 0.0) & (slope / y * span > _RETURNING_FOLDS)
 
 
 def negative_depth(people: S, rtol: S, atol: S) -> S:

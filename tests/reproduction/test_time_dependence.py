@@ -117,7 +117,6 @@ def test_seasons_with_a_scale_up_in_scenarios_and_mixes():
 @pytest.mark.parametrize("length", [0.7, 0.004])
 def test_school_terms_and_the_derivative_by_their_length(length):
     model = sis(lambda t, p: p.beta * (t % 1 < p.length), length=length)
-    model = model.replace(jumps=lambda p: [p.length, 1.0])
     found = hj.elasticities(model, period=1, names=["beta", "gamma", "length"])
     assert hj.r0(model, period=1) == pytest.approx(1.5 * length, rel=1e-8)
     assert found["R0"].values == pytest.approx([1, -1, 1], rel=1e-6)

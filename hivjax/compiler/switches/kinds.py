@@ -26,6 +26,8 @@ class Reading(NamedTuple):
     mode: jax.Array  # the one that JAX's own arithmetic gives
 
 
+EVEN = frozenset({"square", "integer_pow", "abs", "cosh", "one_minus_square"})  # may turn where their operand is 0
+
 _RISING, _FALLING = ("gt", "ge"), ("lt", "le", "lt_to", "le_to")
 _KINDS = dict.fromkeys(_RISING + _FALLING, Kind.SIGN) | dict(floor=Kind.FLOOR, ceil=Kind.CEIL, round=Kind.ROUND)
 
@@ -41,26 +43,26 @@ def kind_of(equation: JaxprEqn) -> Kind | None:
 def is_switch(equation: JaxprEqn) -> bool:
     """Whether it is one, or may hide one."""
     name = equation.primitive.name
-    return kind_of(equation) is not None or name.startswith(("sign", "argm", "call_hi_primitive"))
+    return kind_of(equation) is not None or name in EVEN or name.startswith(("sign", "argm", "call_hi_primitive"))
 
 
 def is_real(atom: object) -> bool:
     return jnp.issubdtype(getattr(getattr(atom, "aval", None), "dtype", bool), jnp.floating)
 
 
-def read_switch(equation: JaxprEqn, operands: list[jax.Array], result: jax.Array) -> Reading:
+def read_switch(equation: JaxprEqn, operands: list[jax.Array], sizes: list[jax.Array], result: jax.Array) -> Reading:
     x, y = (jnp.asarray(operands[index], float) for index in (0, -1))
     if (name := equation.primitive.name) in _RISING + _FALLING:
-        return Reading(x - y if name in _RISING else y - x, abs(x) + abs(y), jnp.asarray(result, float))
+        return Reading(x - y if name in _RISING else y - x, sizes[0] + sizes[1], jnp.asarray(result, float))
     if name == "rem":
-        return Reading(x / y, abs(x / y), jnp.round((x - result) / y))
-    return Reading(x, abs(x), jnp.asarray(result, float))
+        return Reading(x / y, sizes[0] / abs(y), jnp.round((x - result) / y))
+    return Reading(x, sizes[0], jnp.asarray(x > 0 if name in EVEN else result, float))
 
 
-def result_in_mode(equation: JaxprEqn, operands: list[jax.Array], mode: jax.Array) -> jax.Array:
+def result_in_mode(equation: JaxprEqn, operands: list[jax.Array], mode: jax.Array, usual: jax.Array) -> jax.Array:
     """The equation's result, continued smoothly past the mode's bounds."""
-    result = operands[0] - mode * operands[1] if equation.primitive.name == "rem" else mode
-    return result.astype(equation.outvars[0].aval.dtype)  # type: ignore[attr-defined]
+    name = equation.primitive.name
+    return usual if name in EVEN else (operands[0] - mode * operands[1] if name == "rem" else mode).astype(usual.dtype)
 
 
 def bounds(kind: Kind, mode: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -22,12 +22,15 @@ Choice = Callable[[int, Reading], jax.Array | None]  # (a switch's number, its r
 # A root's slope at an empty compartment is taken here: finite, so that it times a change of 0 is 0.
 JUST_POSITIVE = 1e-100
 
+_CANCELLING = frozenset({"add", "sub", "neg", "mul", "div", "reduce_sum", "convert_element_type", "broadcast_in_dim"})
+
 
 class _Program(NamedTuple):
     traced: ClosedJaxpr
     names: list[str]  # of the first results; the conditions follow
     found: Findings
     for_conditions: list[JaxprEqn]
+    sized: set[int]  # the arithmetic behind switches, in which numbers may cancel
 
 
 class Piecewise:
@@ -81,13 +84,18 @@ class Piecewise:
         found = self._program.found
         numbers, roots = {id(item.equation): i for i, item in enumerate(found.switches)}, set(map(id, found.roots))
 
+        sizes, sized = dict[int, jax.Array](), self._program.sized
+
         def rule(equation: JaxprEqn, operands: list[jax.Array]) -> list[jax.Array]:
-            if id(equation) in roots:
-                return [_from_above(equation, operands)]
-            results = bind(equation, operands)
-            if id(equation) in numbers:
-                mode = choose(numbers[id(equation)], read_switch(equation, operands, results[0]))
-                return results if mode is None else [result_in_mode(equation, operands, mode)]
+            results = [_from_above(equation, operands)] if id(equation) in roots else bind(equation, operands)
+            if id(equation) in numbers or id(equation) in sized:
+                own = [sizes.get(id(atom), abs(x)) for atom, x in zip(equation.invars, operands, strict=True)]
+                if id(equation) in sized:
+                    sizes[id(equation.outvars[0])] = _size(equation, operands, own)
+                elif (
+                    mode := choose(numbers[id(equation)], read_switch(equation, operands, own, results[0]))
+                ) is not None:
+                    return [result_in_mode(equation, operands, mode, results[0])]
             return results
 
         return rule
@@ -104,8 +112,24 @@ class Piecewise:
             needed = ancestors(traced, outputs := traced.jaxpr.outvars)
             found = search(traced, needed, sorted(self._examples[1]))
             for_conditions = ancestors(traced, outputs[len(names) :])
-            self._programs[precision] = _Program(traced, names, found, for_conditions)
+            self._programs[precision] = _Program(traced, names, found, for_conditions, _cancelling(needed, found))
         return self._programs[precision]
+
+
+def _cancelling(needed: list[JaxprEqn], found: Findings) -> set[int]:
+    wanted, chosen = {id(atom) for switch in found.switches for atom in switch.equation.invars}, set()
+    for equation in reversed(needed):
+        if equation.primitive.name in _CANCELLING and id(equation.outvars[0]) in wanted and is_real(equation.invars[0]):
+            wanted.update(map(id, equation.invars))
+            chosen.add(id(equation))
+    return chosen - {id(switch.equation) for switch in found.switches}
+
+
+def _size(equation: JaxprEqn, operands: list[jax.Array], sizes: list[jax.Array]) -> jax.Array:
+    """The result if nothing cancelled, to which its rounding error is in proportion."""
+    if (name := equation.primitive.name) in ("sub", "neg", "div"):
+        return sizes[0] / abs(operands[1]) if name == "div" else functools.reduce(jnp.add, sizes)
+    return bind(equation, sizes)[0]
 
 
 def _landmarks(equation: JaxprEqn, operands: list[jax.Array]) -> list[tuple[Kind, Reading]]:

@@ -1,15 +1,16 @@
 """Follows how each value of a flat jaxpr varies with time and state, and lists the switches and landmarks met."""
 
 import enum
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from hivjax.compiler.switches.kinds import Kind, is_real, kind_of
+from hivjax.compiler.switches.kinds import EVEN, Kind, is_real, kind_of
 
-# A comparison of people with a number this small may be a guard, as in where(N > 0, I / N, 0).
+# A comparison of people with 0 may be a guard. So may one with a number this small, if they are also divided by.
 GUARD_LEVEL = 1e-8
 
 KINKS = frozenset({"max", "min", "clamp", "abs"})
@@ -23,7 +24,7 @@ _COPIES = frozenset(
     | {"concatenate", "stack", "unstack", "split", "scatter", "dynamic_update_slice", "select_n", "neg", "copy"}
     | {"convert_element_type", "stop_gradient", "device_put"}
 )
-_EVEN = frozenset({"square", "integer_pow", "abs", "cosh", "one_minus_square"})  # may turn where their operand is 0
+_SINGULAR = frozenset({"div", "log", "pow", "sqrt", "rsqrt"})
 _MONOTONE = frozenset(
     {"exp", "exp2", "expm1", "log", "log2", "log1p", "pow", "sqrt", "rsqrt", "cbrt", "tanh", "sinh", "logistic", "erf"}
     | {"erfc", "atan", "asinh", "custom_jvp_call", "custom_vjp_call"}  # JAX's own custom rules are of relu and its like
@@ -44,15 +45,16 @@ class _Varies(NamedTuple):
     time: InTime = InTime.FLAT
     states: frozenset[str] = frozenset()
     signed: bool = False  # it may be negative where no state or parameter is
-    tiny: bool = False  # a constant under GUARD_LEVEL
+    level: float = math.inf  # the size of a constant
+    turns: tuple["Switch", ...] = ()  # where squares in it are 0, if no landmark shows that
 
 
 class Switch(NamedTuple):
     equation: JaxprEqn
     kind: Kind
     timed: bool  # its operand is a straight line in time, so that its next change can be foreseen
-    guarded: frozenset[str] = frozenset()  # if it tests whether some people number more than 0: their states
-    filled_mode: float = 1.0  # and its mode when they do
+    states: frozenset[str]  # that its operand reads
+    filled_mode: float | None = None  # if it tests whether those people number more than 0: its mode when they do
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -76,17 +78,24 @@ def search(traced: ClosedJaxpr, equations: Sequence[JaxprEqn], state_names: Sequ
     def read(atom: Var | Literal) -> _Varies:
         return _constant(atom.val) if isinstance(atom, Literal) else known.get(atom, _Varies())
 
-    switches, landmarks, waves, roots, irregular = [], [], [], [], False
+    divided = set[frozenset[str]]()
+    switches, levels, landmarks, waves, roots, irregular = dict[int, Switch](), [], [], [], [], False
     for equation in equations:
         name, operands = equation.primitive.name, list(map(read, equation.invars))
         times, states = [item.time for item in operands], frozenset[str]().union(*(item.states for item in operands))
         time_shape, moving = max(times, default=InTime.FLAT), sum(map(bool, times))
         signed = name not in _KEEP_SIGN or any(item.signed for item in operands)
+        turns = _turns(equation, operands)
+        if name in _SINGULAR:
+            divided.add(operands[name == "div"].states)
+        if name in ("exp", "div"):  # a bell, or its like
+            switches |= {id(turn.equation): turn for turn in operands[-1].turns}
         if (kind := kind_of(equation)) and (states or moving):
             timed = not states and time_shape is InTime.STRAIGHT and not (name == "rem" and times[1])
-            switches.append(switch := Switch(equation, kind, timed, *_guard(equation, operands)))
+            switches[id(equation)] = switch = Switch(equation, kind, timed, states, _filled_mode(equation, operands))
+            levels += [switch] if min(item.level for item in operands) > 0 else []
             if name != "rem":
-                time_shape, states = InTime.FLAT, switch.guarded
+                time_shape, states = InTime.FLAT, frozenset() if switch.filled_mode is None else states
         elif not any(map(is_real, equation.outvars)):
             irregular |= bool(moving) and name not in ("eq", "ne", "is_finite", "convert_element_type")
             time_shape = InTime.FLAT
@@ -101,14 +110,28 @@ def search(traced: ClosedJaxpr, equations: Sequence[JaxprEqn], state_names: Sequ
         elif time_shape is InTime.STRAIGHT and name in WAVES:
             waves.append(equation)
             time_shape = InTime.CURVED
-        elif time_shape is InTime.STRAIGHT and (name in KINKS or name in _EVEN or name in _MONOTONE):
+        elif time_shape is InTime.STRAIGHT and (name in KINKS or name in EVEN or name in _MONOTONE):
             landmarks.append(equation)
             time_shape = InTime.STRAIGHT if name in KINKS else InTime.MONOTONE
-        elif moving and not (time_shape is InTime.MONOTONE and name in (_MONOTONE | KINKS) - _EVEN):
+        elif moving and not (time_shape is InTime.MONOTONE and name in (_MONOTONE | KINKS) - EVEN):
             time_shape, irregular = InTime.CURVED, True
-        tiny = name in _COPIES and all(item.tiny for item in operands)
-        known.update(dict.fromkeys(equation.outvars, _Varies(time_shape, states, signed, tiny)))
-    return Findings(switches, landmarks + (waves if irregular else []), irregular, roots)
+        level = max((item.level for item in operands), default=math.inf) if name in _COPIES else math.inf
+        known.update(dict.fromkeys(equation.outvars, _Varies(time_shape, states, signed, level, turns)))
+    switches |= {id(item.equation): item._replace(filled_mode=None) for item in levels if item.states not in divided}
+    ordered = [switches[id(equation)] for equation in equations if id(equation) in switches]
+    return Findings(ordered, landmarks + (waves if irregular else []), irregular, roots)
+
+
+def _turns(equation: JaxprEqn, operands: list[_Varies]) -> tuple[Switch, ...]:
+    """The square in exp(−((age − 25) / width)²) is held like a switch, so that steps find its peak."""
+    if (name := equation.primitive.name) in _COPIES or name in _SUMS or name in _PRODUCTS:
+        return tuple({id(turn.equation): turn for item in operands for turn in item.turns}.values())
+    if name in EVEN and equation.params.get("y", 2) % 2 == 0:
+        (x,) = operands
+        return (Switch(equation, Kind.SIGN, False, x.states),) * (
+            x.signed and bool(x.states or x.time > InTime.STRAIGHT)
+        )
+    return ()
 
 
 def _constant(value: object) -> _Varies:
@@ -116,12 +139,12 @@ def _constant(value: object) -> _Varies:
         numbers = np.asarray(value, float)
     except TypeError:  # a random key, or a value of the caller's own trace
         return _Varies(signed=True)
-    return _Varies(signed=bool((numbers < 0).any()), tiny=bool((abs(numbers) <= GUARD_LEVEL).all()))
+    return _Varies(signed=bool((numbers < 0).any()), level=float(abs(numbers).max(initial=0)))
 
 
-def _guard(equation: JaxprEqn, operands: list[_Varies]) -> tuple[frozenset[str], float]:
+def _filled_mode(equation: JaxprEqn, operands: list[_Varies]) -> float | None:
     if kind_of(equation) is Kind.SIGN:
-        for position, (people, level) in enumerate((operands, operands[::-1])):
-            if level.tiny and not people.signed:
-                return people.states, float(equation.primitive.name.startswith("g") != position)
-    return frozenset(), 1.0
+        for position, (people, other) in enumerate((operands, operands[::-1])):
+            if other.level <= GUARD_LEVEL and people.states and not people.signed:
+                return float(equation.primitive.name.startswith("g") != position)
+    return None

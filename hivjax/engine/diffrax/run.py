@@ -12,7 +12,7 @@ from hivjax.engine.diffrax.solver import HALF_WAY, Controller, Loop, Progress, R
 from hivjax.engine.diffrax.systems import State
 from hivjax.engine.methods.method import Vector
 from hivjax.engine.problem import Arrays, Solved, Status
-from hivjax.engine.troughs import Care
+from hivjax.engine.troughs import Care, Doubt
 from hivjax.model.values import START_TIME
 
 # Each step looks at every output time of its solve, so a long grid is split over several solves.
@@ -27,16 +27,20 @@ def run_one(solver: Stepper, run: Run, adjoint: diffrax.AbstractAdjoint, loop_bo
 def run_with_care(solver: Stepper, run: Run, adjoint: diffrax.AbstractAdjoint, loop_bound: int | None) -> Solved:
     """`run_one`, and again with care if that is in doubt. One copy of the code serves both."""
 
-    def attempt(earlier: tuple[Progress, State], care: jax.Array) -> tuple[tuple[Progress, State], None]:
-        wanted = earlier[0].doubt
-        return where(wanted, _traced(solver, run._replace(care=care), adjoint, loop_bound, wanted), earlier), None
+    def attempt(earlier: Solved, care: jax.Array) -> tuple[Solved, None]:
+        checking = care == Care.LESS_DEEP
+        wanted = jnp.where(checking, (earlier.doubt == Doubt.RISEN) & (earlier.status == 0), earlier.doubt > 0)
+        later = _observed(solver, run, *_traced(solver, run._replace(care=care), adjoint, loop_bound, wanted))
+        moved = [troughs.differ(value, later.values[name], run.atol).any() for name, value in earlier.values.items()]
+        checked = earlier._replace(doubt=jnp.where(wanted & (later.status == 0), jnp.array(moved).any(), earlier.doubt))
+        return where(wanted & ~checking, later, checked), None
 
-    start = solver.begin(run, run.times[-1])._replace(doubt=jnp.array(True))
-    cares = jnp.array([Care.ORDINARY, Care.CAREFUL], float)
-    (progress, trace), _ = jax.lax.scan(attempt, (start, _blank_trace(solver, start.y, run.times)), cares)
-    return _observed(
-        solver, run, progress._replace(status=jnp.where(progress.doubt, Status.UNRESOLVED, progress.status)), trace
-    )
+    start = solver.begin(run, run.times[-1])
+    blank = _observed(solver, run, start._replace(doubt=start.doubt + 1), _blank_trace(solver, start.y, run.times))
+    cares = jnp.array([Care.ORDINARY, Care.CAREFUL, Care.LESS_DEEP], float)
+    solved, _ = jax.lax.scan(attempt, stop_gradient(blank), cares)
+    status = jnp.where((solved.doubt > 0) & (solved.status == 0), Status.UNRESOLVED, solved.status).astype(jnp.int8)
+    return _failed_as_nan(solved._replace(status=status))
 
 
 def _traced(
@@ -83,7 +87,7 @@ def _traced(
         )
     hangs = (progress.status == Status.SUCCESS) & _hangs_on_fallen(solver, *stop_gradient((run, progress)))
     status = jnp.where(hangs & (run.care == Care.ORDINARY), Status.UNRESOLVED, progress.status)
-    return progress._replace(doubt=progress.doubt | hangs, status=status), trace
+    return progress._replace(doubt=jnp.where(hangs, Doubt.SURE, progress.doubt), status=status), trace
 
 
 def _hangs_on_fallen(solver: Stepper, run: Run, last: Progress) -> jax.Array:
@@ -101,8 +105,13 @@ def _observed(solver: Stepper, run: Run, progress: Progress, trace: State) -> So
         return solver.problem.observe(time, solver.named(y), run.inputs)
 
     status, values = progress.status.astype(jnp.int8), jax.vmap(observe, (0, -1))(run.times, trace)
-    values = {name: jnp.where(status == 0, value, jnp.nan) for name, value in values.items()}
-    return Solved(values, status, progress.clock.steps, progress.doubt, progress.negative)
+    return _failed_as_nan(Solved(values, status, progress.clock.steps, progress.doubt, progress.negative))
+
+
+def _failed_as_nan(solved: Solved) -> Solved:
+    return solved._replace(
+        values=jax.tree.map(lambda value: jnp.where(solved.status == 0, value, jnp.nan), solved.values)
+    )
 
 
 def _blank_trace(solver: Stepper, y: State, times: jax.Array) -> State:

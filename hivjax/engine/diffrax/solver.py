@@ -23,7 +23,7 @@ from hivjax.engine.clock import Clock
 from hivjax.engine.diffrax.systems import ArraySystem, ScalarSystem, State, Tree, computed_once
 from hivjax.engine.methods.method import Attempt, Method, Vector, interpolate
 from hivjax.engine.problem import GAP, MODES, Arrays, Problem, Status
-from hivjax.engine.troughs import Band, Care
+from hivjax.engine.troughs import Band, Care, Doubt
 from hivjax.model.types import States
 from hivjax.model.values import START_TIME
 
@@ -101,23 +101,16 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
             modes = stop_gradient(switching.first_modes(now.t, named, run.inputs | {GAP: now.gap}))
             now = now._replace(stop=switching.next_stop(now.t, named, _inputs(run, now, modes)))
         slope = self.flat(problem.rates(now.t, named, _inputs(run, now, modes)))
-        watched, (y0, slope0) = (
-            self._constant(np.arange(problem.states.size) < problem.watch.size),
-            stop_gradient((y, slope)),
-        )
-        atol = jax.tree.map(lambda y: control.absolute_tolerance(jnp, y, run.rtol, run.atol), y0)
-        atol = jax.tree.map(
-            lambda on, it: jnp.where(on, troughs.careful_tolerance(jnp, it, run.care), it), watched, atol
-        )
-        least = functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(atol)))
 
-        def first_band(on: Array, y: Array, slope: Array, atol: Array) -> tuple[Array, ...]:
-            low, high = troughs.first_band(jnp, y, slope, atol, least, now.span)
-            return jnp.where(on, low, -jnp.inf), jnp.where(on, high, jnp.inf)
+        def watching(watched: Array, y: Array) -> tuple[Array, ...]:
+            atol = control.absolute_tolerance(jnp, y, run.rtol, run.atol)
+            atol = jnp.where(watched, troughs.careful_tolerance(jnp, atol, run.care), atol)
+            return atol, jnp.where(watched, atol * troughs.LEVEL, -jnp.inf), atol + jnp.inf
 
-        (low, high), none = _each(first_band, watched, y0, slope0, atol), jnp.zeros((), start.dtype)
-        now = now._replace(proposal=_first_step(y, slope, now))
-        return Progress(now, y, slope, modes, atol, Band(low, high), jnp.array(False), none, none + control.RUNNING)
+        watched = self._constant(np.arange(problem.states.size) < problem.watch.size)
+        (atol, low, high), none = _each(watching, watched, stop_gradient(y)), jnp.zeros((), start.dtype)
+        now, running = now._replace(proposal=_first_step(y, slope, now)), none + control.RUNNING
+        return _noting_faint_inflows(Progress(now, y, slope, modes, atol, Band(low, high), none, none, running))
 
     def flat(self, state: States) -> State:
         layout = self.problem.states
@@ -149,12 +142,16 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         values = _between(self.needed(y), computed_once(list(map(self.needed, step.dense)), one), theta)
         y, slope = where(accepted, (step.y, step.slope), (y, before.slope))
         hidden = accepted & system.growing & _any(jax.tree.map(jnp.isfinite, before.band.high))
-        after = before._replace(clock=later, y=y, slope=slope, doubt=before.doubt | hidden, status=status)
+        if not self.method.solves:
+            returning = functools.partial(troughs.is_returning, span=now.span)
+            hidden = (crossing | (status == Status.SUCCESS)) & _any(jax.tree.map(returning, y, slope, before.band.high))
+        doubt = jnp.where(hidden, Doubt.SURE, before.doubt)
+        after = before._replace(clock=later, y=y, slope=slope, doubt=doubt, status=status)
         after = self._watched(after, slope, run)
         if switching:
             cross = functools.partial(self._crossed, rates, run)
             after = jax.lax.cond(crossing & (status <= Status.SUCCESS), cross, lambda same: same, after)
-        status = jnp.where(after.doubt & (run.care == Care.ORDINARY), Status.UNRESOLVED, after.status)
+        status = jnp.where((after.doubt > 0) & (run.care == Care.ORDINARY), Status.UNRESOLVED, after.status)
         after = after._replace(status=status.astype(t.dtype))
         return Loop(after, where(covered, values, loop.trace), stop_gradient(jnp.maximum(reach, loop.recorded)))
 
@@ -191,7 +188,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         slope, stop = rates(t, y, inputs), switching.next_stop(t, named, inputs)
         fresh = _first_step(y, slope, now)
         later, status = clock.past_crossing(jnp, switching, now, t, stop, fresh, unsettled, before.status)
-        after = before._replace(clock=later, y=y, slope=slope, modes=modes, status=status)
+        after = _noting_faint_inflows(before._replace(clock=later, y=y, slope=slope, modes=modes, status=status))
         if not switching.resets:
             return after
         trend = functools.partial(troughs.trend, jnp, span=t - now.t)
@@ -215,7 +212,9 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
             return *band, risen
 
         low, high, risen = _each(follow, y, slope, progress.atol, *progress.band)
-        return progress._replace(band=Band(low, high), doubt=progress.doubt | _any(risen), negative=negative)
+        return progress._replace(
+            band=Band(low, high), doubt=jnp.maximum(progress.doubt, _any(risen)), negative=negative
+        )
 
     def _constant(self, values: np.ndarray) -> State | np.ndarray:
         return values if self.structure.pattern is None else Vector(values)
@@ -246,6 +245,17 @@ class Controller(diffrax.AbstractStepSizeController):
 
 def where(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def _noting_faint_inflows(progress: Progress) -> Progress:
+    least = functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(progress.atol)))
+
+    def band(y: Array, slope: Array, atol: Array, low: Array, high: Array) -> Band[Array]:
+        faint = troughs.is_faint(y, slope, least, progress.clock.span) & (low > -jnp.inf)
+        return troughs.as_fallen(jnp, faint, atol, Band(low, high))
+
+    low, high = _each(band, *stop_gradient((progress.y, progress.slope)), progress.atol, *progress.band)
+    return progress._replace(band=Band(low, high))
 
 
 def _between(y: State, dense: Sequence[State], theta: Array | float) -> State:

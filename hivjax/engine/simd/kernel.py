@@ -38,7 +38,7 @@ class Kernel:
         if operations > UNROLLED_OPERATIONS and w.margins:
             write_at_point(w, "margins", w.margins)
         lanes.write_step(w, method, Unrolled if operations <= UNROLLED_OPERATIONS else Looped, linearisation)
-        lanes.write_attend(w)
+        lanes.write_attend(w, method)
         dense_output.write_record(w)
         dense_output.write_observe(w)
         driver.write_driver(w)

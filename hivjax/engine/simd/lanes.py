@@ -77,7 +77,10 @@ def write_step(
         if linearisation:
             # An implicit step damps a mode that grows much faster than itself, so no rise would show.
             hidden = accepted & (w.fallen > 0.0) & linearisation.growing
-            scalars, alert = [*scalars, (w.doubt, graph.where(hidden, 1.0, w.doubt))], alert | hidden
+            scalars, alert = (
+                [*scalars, (w.doubt, graph.where(hidden, float(troughs.Doubt.SURE), w.doubt))],
+                alert | hidden,
+            )
 
         def updated(old: Node, new: Node) -> Node:
             return graph.where(accepted, new, old)
@@ -101,13 +104,15 @@ def _first_zero(w: Workspace, system: Any, y: Any, step: Attempt, h: Node) -> tu
     return first, clock.resolving(graph, w.clock, h, total)
 
 
-def write_attend(workspace: Workspace) -> None:
+def write_attend(workspace: Workspace, method: Method) -> None:
     """`attend` does what the lanes that stopped need, and returns those whose runs are over, as bits."""
     w, graph = workspace, workspace.graph
     watching.write_watch(w)
     with w.function("attend") as writer:
         with writer.when_any(w.alert > 0.0):
             writer.call("watch", common())
+        if not method.solves:
+            watching.check_returns(w, writer, graph.equal(w.status, 0.0) | graph.equal(w.status, _AT_CROSSING))
         if w.switching:
             with writer.when_any(graph.equal(w.status, _AT_CROSSING)):
                 _cross(w, writer)
@@ -136,6 +141,7 @@ def _cross(w: Workspace, writer: Writer) -> None:
         writer.call("watch", common())
     call_at_point(w, writer, "rates", t, w.y[0], w.spare[0])
     loops.commit((), [(w.slope, graph.where(crossing, loops.vector(w.spare), loops.vector(w.slope)))], [])
+    watching.note_faint_inflows(w, loops, crossing)
     (stop,), going = w.rewritten(equations.next_stop, t, w.y), graph.maximum(w.status, control.RUNNING)
     moved, status = clock.past_crossing(
         graph, switching, w.clock, t, stop, _first_step(w, loops), unsettled > 0.0, going

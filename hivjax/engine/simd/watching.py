@@ -10,19 +10,29 @@ from hivjax.engine.problem import Status
 from hivjax.engine.simd.steppers import Looped, Stores
 from hivjax.engine.simd.straight_line import call_at_point, write_at_point
 from hivjax.engine.simd.workspace import Workspace
+from hivjax.engine.troughs import Doubt
 
 
 def begin(w: Workspace, loops: Looped) -> None:
     """Sets each state's atol and band."""
-    graph, writer, watched, (least,) = w.graph, loops.writer, range(w.watch.size), w.take(1)
-    y, slope, atol, low, high = map(loops.vector, (w.y, w.slope, w.state_atol, *w.band))
-    writer.assign([(least, w.atol), *((slot, graph.constant(0)) for slot in (w.fallen, w.doubt, w.negative))])
-    tolerance, everywhere = control.absolute_tolerance(graph, y, w.rtol, w.atol), graph.constant(math.inf)
+    graph, writer, everywhere = w.graph, loops.writer, w.graph.constant(math.inf)
+    y, atol, low, high = map(loops.vector, (w.y, w.state_atol, *w.band))
+    writer.assign((slot, graph.constant(0)) for slot in (w.fallen, w.doubt, w.negative))
+    tolerance = control.absolute_tolerance(graph, y, w.rtol, w.atol)
     _each(w, writer, range(w.watch.size, len(w.y)), [(atol, tolerance), (low, -everywhere), (high, everywhere)])
     tolerance = troughs.careful_tolerance(graph, tolerance, w.care)
-    _each(w, writer, watched, [(atol, tolerance), (least, graph.minimum(tolerance, least))])
-    band = troughs.first_band(graph, y, slope, atol, least, w.clock.end - w.t)
-    _each(w, writer, watched, [(low, band.low), (high, band.high), _noting(w.fallen, band.high < math.inf)])
+    _each(w, writer, range(w.watch.size), [(atol, tolerance), (low, tolerance * troughs.LEVEL), (high, everywhere)])
+    note_faint_inflows(w, loops, graph.constant(True))
+
+
+def note_faint_inflows(w: Workspace, loops: Looped, lanes: Node) -> None:
+    graph, writer, watched, (least,) = w.graph, loops.writer, range(w.watch.size), w.take(1)
+    y, slope, atol, low, high = map(loops.vector, (w.y, w.slope, w.state_atol, *w.band))
+    writer.assign([(least, w.atol)])
+    _each(w, writer, watched, [(least, graph.minimum(atol, least))])
+    faint = lanes & troughs.is_faint(y, slope, least, w.clock.span)
+    band = troughs.as_fallen(graph, faint, atol, troughs.Band(low, high))
+    _each(w, writer, watched, [(low, band.low), (high, band.high), _noting(w.fallen, faint)])
 
 
 def write_watch(workspace: Workspace) -> None:
@@ -44,6 +54,15 @@ def write_watch(workspace: Workspace) -> None:
         write_at_point(w, "bent", w.equations.bent)
 
 
+def check_returns(w: Workspace, writer: Writer, pausing: Node) -> None:
+    """Doubts the runs in which a fallen state is growing as they end or cross."""
+    y, slope, high = map(Looped(w, writer).vector, (w.y, w.slope, w.band.high))
+    with writer.when_any(pausing := pausing & (w.fallen > 0.0)):
+        returning = pausing & troughs.is_returning(y, slope, high, w.clock.span)
+        _each(w, writer, range(w.watch.size), [_noting(w.doubt, returning, Doubt.SURE)])
+        writer.assign([_ending(w, w.doubt > 0.0)])
+
+
 def check_outputs(w: Workspace, writer: Writer) -> None:
     """Doubts the finished runs with an output that hangs on a fallen state. Such a state is lowest at the end."""
     graph, loops, count = w.graph, Looped(w, writer), len(w.equations.bent)
@@ -55,7 +74,7 @@ def check_outputs(w: Workspace, writer: Writer) -> None:
                 _each(w, writer, range(len(w.y)), [(spare, troughs.nudged(graph, y, atol, high, times))])
                 call_at_point(w, writer, "bent", w.t, w.spare[0], slots[0])
             hangs = finished & troughs.hangs_on_fallen(outputs, w.rtol, w.atol)
-            writer.assign([_noting(w.doubt, hangs), _ending(w, hangs)])
+            writer.assign([_noting(w.doubt, hangs, Doubt.SURE), _ending(w, hangs)])
 
 
 def _ending(w: Workspace, in_doubt: Node) -> tuple[Node, Node]:
@@ -63,8 +82,8 @@ def _ending(w: Workspace, in_doubt: Node) -> tuple[Node, Node]:
     return w.status, w.graph.where(in_doubt & ordinary, float(Status.UNRESOLVED), w.status)
 
 
-def _noting(flag: Node, truth: Node) -> tuple[Node, Node]:
-    return flag, flag.graph.where(truth, 1.0, flag)
+def _noting(flag: Node, truth: Node, value: int = 1) -> tuple[Node, Node]:
+    return flag, flag.graph.where(truth, flag.graph.maximum(flag, float(value)), flag)
 
 
 def _each(w: Workspace, writer: Writer, states: Sequence[int], stores: Stores) -> None:
