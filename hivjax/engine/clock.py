@@ -27,6 +27,7 @@ class Clock(NamedTuple, Generic[S]):
     # The rest serve discontinuities.
     gap: S
     stop: S  # the next one that can be foreseen
+    longest: S  # step
     aim: S  # just short of where the last step found that a mode ends
     crossed: S  # when the last mode that had to be located ended
     quick: S  # how many have in a row
@@ -61,8 +62,14 @@ def start_clock(xp: Namespace, switching: Discontinuities | None, start: S, last
     least = xp.where(is_careful(care), scale * _LEAST_CAREFUL_STEP, 0.0)
     gap = scale * control.jump_gap(start)
     return Clock(
-        start + gap if switching else start, zero, zero, end, least, end - start, gap, never, never, -never, zero
+        start + gap if switching else start, zero, zero, end, least, end - start, gap, never, never, never, -never, zero
     )
+
+
+def foreseeing(xp: Namespace, switching: Discontinuities, clock: Clock[S], stop: S, longest: S) -> Clock[S]:
+    """The clock with what `Discontinuities.next_stop` gave."""
+    longest = xp.minimum(longest, clock.span * (1 / _IRREGULAR_STEPS)) if switching.irregular else longest
+    return clock._replace(stop=stop, longest=longest, proposal=xp.minimum(longest, clock.proposal))
 
 
 def landing(xp: Namespace, switching: Discontinuities | None, clock: Clock[S]) -> S:
@@ -92,8 +99,8 @@ def judge(
     proposal = control.next_proposal(xp, h, clock.proposal, power, accepted, landed, clock.least)
     reach, crossing, aim = t, False, clock.aim
     if switching:
-        if switching.irregular:
-            proposal = xp.minimum(proposal, clock.span * (1 / _IRREGULAR_STEPS))
+        if switching.bounds_steps:
+            proposal = xp.minimum(clock.longest, proposal)
         if trial.zero is not None:
             ends, window = clock.t + trial.zero * h, _window(xp, clock, rtol)
             overshot = accepted & (ends <= t + clock.gap)
@@ -115,7 +122,7 @@ def horizon(xp: Namespace, switching: Discontinuities, clock: Clock[S], rtol: S)
 
 
 def past_crossing(
-    xp: Namespace, switching: Discontinuities, clock: Clock[S], t: S, stop: S, fresh: S, unsettled: S, status: S
+    xp: Namespace, switching: Discontinuities, clock: Clock[S], t: S, fresh: S, unsettled: S, status: S
 ) -> tuple[Clock[S], S]:
     """The clock and status at `t`. The step before says little about the one after, so `fresh` is a new first guess."""
     proposal, quick, crossed = xp.minimum(fresh, clock.proposal), clock.quick, clock.crossed
@@ -126,7 +133,7 @@ def past_crossing(
         # The step may have been too long to see a mode that ends soon after it begins.
         proposal = xp.where(again, xp.maximum(proposal * 0.25, clock.gap * 64.0), proposal)
         unsettled = unsettled | (quick > float(_QUICK_CROSSINGS + switching.mode_count))
-    moved = clock._replace(t=t, proposal=proposal, stop=stop, aim=clock.span + math.inf, crossed=crossed, quick=quick)
+    moved = clock._replace(t=t, proposal=proposal, aim=clock.span + math.inf, crossed=crossed, quick=quick)
     return moved, xp.where(unsettled, float(Status.CHATTER), status)
 
 

@@ -10,7 +10,7 @@ own: the states follow the old rates up to T and the new ones back from it, and 
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from hivjax.compiler.switches.kinds import Reading, bounds, margin
+from hivjax.compiler.switches.kinds import Kind, Reading, bounds, margin
 from hivjax.compiler.switches.piecewise import Piecewise
 from hivjax.engine.control import jump_gap
 from hivjax.engine.problem import GAP, MODES, Arrays, Crossing, OfState
@@ -71,6 +71,7 @@ class Switching:
         self.mode_count = edges[-1]
         self.located = [number for number in held if not switches[number].timed]
         self.locates, self.irregular = bool(self.located), piecewise.irregular
+        self.bounds_steps = piecewise.irregular or piecewise.has_waves
         self.resets = any(trigger.reset for trigger in triggers)
         self._deciding = self._mask(piecewise.in_conditions.intersection(self.located))
         of_states = [
@@ -88,21 +89,24 @@ class Switching:
         passed = [t - 3 * inputs[GAP] if trigger.reset else t for trigger in self.dated]
         return _vector([*passed, *(readings[number].mode for number in self.places)])
 
-    def next_stop(self, t: Array, y: States, inputs: Arrays) -> Array:
-        """The time of the next date, timed switch or landmark. That of a held one may be overdue."""
-        switches, t = self.piecewise.switches, t + inputs[GAP]
+    def next_stop(self, t: Array, y: States, inputs: Arrays) -> tuple[Array, Array]:
+        """The time of the next date, timed switch or landmark, which may be overdue; and half the shortest period."""
+        switches, t, waves = self.piecewise.switches, t + inputs[GAP], list[bool]()
         timed = [number for number, switch in enumerate(switches) if switch.timed]
 
         def lines(t: Array) -> tuple[Array, tuple[Array, Array]]:
             readings, _, marks = self._read(t, y, inputs, timed, landmarks=True)
+            waves.extend(kind is Kind.FLOOR for kind, reading in marks for _ in range(reading.operand.size))
             marks += [(switches[number].kind, readings[number]) for number in timed]
             limits = [bounds(kind, reading.mode) for kind, reading in marks]
             low, high = (_vector([pair[side] for pair in limits]) for side in (0, 1))
             return _vector([reading.operand for _, reading in marks]), (low, high)
 
         operand, speed, (low, high) = jax.jvp(lines, (t,), (jnp.ones_like(t),), has_aux=True)
-        stops = _vector([t + _wait(operand, speed, low, high), *self._next_dates(inputs)])
-        return jnp.min(stops, initial=jnp.inf)
+        is_wave, stops = np.isin(np.arange(operand.size), np.flatnonzero(waves)), t + _wait(operand, speed, low, high)
+        # Only a wave that is sharpened needs stops. Otherwise it is enough that no step spans a whole one.
+        stops = _vector([jnp.where(is_wave & (not self.irregular), jnp.inf, stops), *self._next_dates(inputs)])
+        return jnp.min(stops, initial=jnp.inf), 2 / jnp.where(is_wave, abs(stop_gradient(speed)), 0.0).max(initial=0.0)
 
     def margins(self, t: Number, y: States, inputs: Arrays) -> tuple[Array, Array]:
         """For the switches that steps must locate: numbers that fall through 0 as a mode ends, and their scales."""
@@ -113,11 +117,12 @@ class Switching:
         finite = abs(found) < _HUGE
         return jnp.where(finite, found, jnp.where(found < 0, -_HUGE, _HUGE)), jnp.where(finite, sizes, 0.0)
 
-    def log_sizes(self, t: Number, y: States, inputs: Arrays) -> Array:
-        """Of the numbers that located switches compare, but for those that only ask whether people are left."""
-        numbers = [number for number in self.located if self.piecewise.switches[number].filled_mode is None]
+    def sensitive(self, t: Number, y: States, inputs: Arrays, exhaustible: Collection[int]) -> Array:
+        """What, beside the outputs, may hang on a state under atol: the resets, and the scales of located switches."""
+        numbers = [number for number in self.located if number not in exhaustible]
         readings, _, _ = self._read(t, y, inputs, numbers)
-        return jnp.log(_vector([readings[number].size for number in numbers]))
+        resets = [value for trigger in self.triggers if trigger.reset for value in trigger.reset(t, y, inputs).values()]
+        return _vector([*resets, *(jnp.log(readings[number].size) for number in numbers)])
 
     def cross(self, t: Array, horizon: Array, y: States, slope: States, inputs: Arrays) -> Crossing:
         """Go past the first mode that ends within `horizon` of `t`, or else as far as that."""

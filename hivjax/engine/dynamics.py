@@ -1,6 +1,7 @@
 """Makes problems from rates and events: finds their switches, and decides which to hold."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Collection, Sequence
 
 import jax
@@ -33,7 +34,9 @@ class Dynamics:
 
         self._blank = self.states.split(np.zeros(self.states.size))
         self._piecewise = Piecewise(with_conditions, self._blank, self.defaults)
-        self._guards = find_guards(self._piecewise, self.states, self.start, self.defaults, self.shared)
+        self._guards, self._exhaustible = find_guards(
+            self._piecewise, self.states, self.start, self.defaults, self.shared
+        )
 
     def problem(self, observe: OfState, order: int = 0) -> Problem:
         """`order` is how many times its runs can be differentiated across switches and events."""
@@ -57,8 +60,9 @@ class Dynamics:
         def holding(held: list[int], unheld: Problem | None = None) -> Problem:
             switching = Switching(piecewise, held, self.triggers, order, may_give_up=unheld is not None)
             rates, watch = switching.rates if held else smooth.rates, smooth.watch
-            if switching.locates:  # a threshold under atol hangs on a fallen state, as a logarithm does
-                watch = watch._replace(observe=lambda *point: observe(*point) | {"/sizes": switching.log_sizes(*point)})
+            if switching.locates or switching.resets:
+                others = functools.partial(switching.sensitive, exhaustible=self._exhaustible)
+                watch = watch._replace(observe=lambda *point: observe(*point) | {"/others": others(*point)})
             return dataclasses.replace(smooth, rates=rates, switching=switching, unheld=unheld, watch=watch)
 
         # Values need no more than a stop at a timed switch. Derivatives need to know which one it was.

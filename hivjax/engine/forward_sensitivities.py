@@ -59,12 +59,12 @@ class _TangentSwitching:
     def __init__(self, switching: Discontinuities, moving: Sequence[str]) -> None:
         self.switching, self.moving = switching, moving
         self.mode_count, self.locates = switching.mode_count, switching.locates
-        self.resets, self.irregular = switching.resets, switching.irregular
+        self.resets, self.irregular, self.bounds_steps = switching.resets, switching.irregular, switching.bounds_steps
 
     def first_modes(self, t: jax.Array, y: States, inputs: Arrays) -> jax.Array:
         return self.switching.first_modes(t, _values(y), _undirected(inputs))
 
-    def next_stop(self, t: jax.Array, y: States, inputs: Arrays) -> jax.Array:
+    def next_stop(self, t: jax.Array, y: States, inputs: Arrays) -> tuple[jax.Array, jax.Array]:
         return self.switching.next_stop(t, _values(y), _undirected(inputs))
 
     def margins(self, t: Number, y: States, inputs: Arrays) -> tuple[jax.Array, jax.Array]:

@@ -1,14 +1,17 @@
 """Tells a guard, such as where(N > 0, I / N, 0), from a switch that a run can really reach.
 
 Both compare people with zero. Where they leave at a rate per person they never get there, and the comparison needs no
-watching. Where they leave at a fixed rate, as with doses that stop when nobody is left, it does.
+watching. Where they leave at a fixed rate, as with doses that stop when nobody is left, it does. So does one
+that makes the rates jump and protects no division, such as a cost that starts with the first client.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from hivjax.compiler.switches.kinds import Kind, Reading
 from hivjax.compiler.switches.piecewise import Piecewise
@@ -19,7 +22,7 @@ from hivjax.model.state_vector import StateVector
 from hivjax.model.types import States
 
 _NEARLY_EMPTY = 1e-60
-_FIXED_OUTFLOW = 1e-20  # far over any flow per person from so few, even by a square root
+_NOTICED = 1e-20  # far over any flow per person from so few, even by a square root
 _STOPS = 12
 
 
@@ -29,49 +32,45 @@ def find_guards(
     start: Callable[[Arrays], States],
     defaults: Arrays,
     shared: frozenset[str],
-) -> set[int]:
-    """The switches whose people, when nearly gone, leave at no fixed rate at any of many times and inputs."""
+) -> tuple[set[int], set[int]]:
+    """The guards, and the switches whose people can run out. Both are tried at many times and inputs."""
     switches = piecewise.switches
-    candidates = [
-        i for i, switch in enumerate(switches) if switch.filled_mode is not None and i not in piecewise.in_conditions
-    ]
+    candidates = [i for i, switch in enumerate(switches) if switch.filled_mode is not None]
     if not candidates or piecewise.has_callback or piecewise.is_traced:
-        return set(candidates)
-    groups = sorted({switches[number].states for number in candidates}, key=sorted)
+        return set(candidates) - piecewise.in_conditions, set()
     random, times = np.random.default_rng(0), _times_between_stops(piecewise, states, defaults, shared)
-    group, time, probe = (part.ravel() for part in np.indices((len(groups), len(times), PROBE_COUNT)))
-    empty = np.array([states.mask(names) for names in groups])[group]
+    tried, time, probe = (part.ravel() for part in np.indices((len(candidates), len(times), PROBE_COUNT)))
+    empty = np.array([states.mask(switches[number].states) for number in candidates])[tried]
     y = random.uniform(0.05, 0.2, empty.shape) * np.where(empty, _NEARLY_EMPTY, 1.0)
     inputs = {key: value if key in shared else value[probe] for key, value in probe_inputs(defaults, shared).items()}
+    modes = random.integers(0, 2, (len(y), len(switches))) * 1.0
+    modes[:, candidates] = [switches[number].filled_mode for number in candidates]
 
-    def falling(inputs: Arrays, t: jax.Array, y: jax.Array, growth: jax.Array, coins: jax.Array) -> jax.Array:
+    def behaviour(inputs: Arrays, t: Array, y: Array, growth: Array, modes: Array, tried: Array) -> tuple[Array, Array]:
+        """Whether the people of the candidate that is tried leave at a fixed rate, and whether the rates jump."""
         largest = abs(states.join(start(inputs))).max()
-        y = y * jnp.where(largest > 1, largest * growth, 1.0)  # shares stay under 1, but numbers of people grow
+        named = states.split(y * jnp.where(largest > 1, largest * growth, 1.0))  # shares stay under 1, but people grow
 
-        def choose(number: int, reading: Reading) -> jax.Array | None:
-            if (switch := switches[number]).timed or switch.kind is not Kind.SIGN:
-                return None
-            return jnp.full(switch.shape, coins[number] if switch.filled_mode is None else switch.filled_mode)
+        def choose(modes: Array, number: int, reading: Reading) -> Array | None:
+            is_free = (switch := switches[number]).timed or switch.kind is not Kind.SIGN
+            return None if is_free else jnp.full(switch.shape, modes[number])
 
-        def people(y: States) -> list[jax.Array]:
+        def people(y: States) -> list[Array]:
             readings: dict[int, Reading] = {}
-            piecewise.read(t, y, inputs, lambda i, it: choose(i, readings.setdefault(i, it)), candidates)
-            return [readings[number].operand * (1 if switches[number].filled_mode else -1) for number in candidates]
+            piecewise.read(t, y, inputs, lambda i, it: choose(modes, i, readings.setdefault(i, it)), candidates)
+            return [readings[number].operand * (2 * modes[number] - 1) for number in candidates]
 
-        _, speeds = jax.jvp(people, (states.split(y),), (piecewise.values(t, states.split(y), inputs, choose),))
-        return jnp.array([jnp.any(speed < -_FIXED_OUTFLOW) for speed in speeds])
+        emptied = jnp.where(np.arange(len(switches)) == jnp.array(candidates)[tried], 1 - modes, modes)
+        slope, other = (piecewise.values(t, named, inputs, functools.partial(choose, it)) for it in (modes, emptied))
+        falls = jnp.array([jnp.any(speed < -_NOTICED) for speed in jax.jvp(people, (named,), (slope,))[1]])
+        return falls[tried], jnp.any(abs(states.join(slope) - states.join(other)) > _NOTICED)
 
-    falls = run_once(
-        falling,
-        shared,
-        inputs,
-        times[time],
-        y,
-        10.0 ** (probe - 2),
-        random.integers(0, 2, (len(y), len(switches))) * 1.0,
+    found = run_once(behaviour, shared, inputs, times[time], y, 10.0 ** (probe - 2), modes, tried)
+    falls, jumps = (
+        set(np.compress(part.reshape(len(candidates), -1).any(axis=1), candidates).tolist()) for part in found
     )
-    own = [group == groups.index(switches[number].states) for number in candidates]
-    return {number for number, column, rows in zip(candidates, falls.T, own, strict=True) if not column[rows].any()}
+    harmless = {number for number in candidates if switches[number].divides or number not in jumps}
+    return harmless - falls - piecewise.in_conditions, falls
 
 
 def _times_between_stops(
@@ -83,9 +82,9 @@ def _times_between_stops(
         return origins + 0.37
     switching = Switching(piecewise, (), (), 0)
 
-    def middles(inputs: Arrays, origin: jax.Array) -> jax.Array:
-        def advance(t: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-            stop = switching.next_stop(t, states.filled(1.0), inputs | {GAP: 1e-9, MODES: jnp.zeros(0)})
+    def middles(inputs: Arrays, origin: Array) -> Array:
+        def advance(t: Array, turn: None) -> tuple[Array, Array]:
+            stop, _ = switching.next_stop(t, states.filled(1.0), inputs | {GAP: 1e-9, MODES: jnp.zeros(0)})
             return (stop := jnp.where(stop < jnp.inf, stop, t + 7.3)), (t + stop) / 2
 
         return jax.lax.scan(advance, origin, length=_STOPS)[1]

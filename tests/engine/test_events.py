@@ -98,6 +98,24 @@ def test_an_event_sets_off_another_and_a_response_ends_after_a_delay():
     np.testing.assert_allclose(slopes["days"][1:], [[-1, 0], [0, 1]], atol=1e-9)
 
 
+@pytest.mark.parametrize(("when", "count"), [(lambda t, y, p: t > 5, 1), (lambda t, y, p: t % 2 - 1, 5)])
+def test_a_condition_on_time_alone(when, count):
+    counted = hj.Event(lambda t, y, p: dict(n=y.n + 1), when=when)
+    model = hj.Model(lambda t, y, p: dict(n=0.0), initial=dict(n=0.0), events=dict(tick=counted))
+    assert hj.simulate(model, [0, 10]).n[-1] == count
+
+
+def test_a_condition_that_settles_at_zero_lets_the_run_end():
+    peak = hj.Event(lambda t, y, p: dict(top=jnp.maximum(y.top, y.I)), when=lambda t, y, p: y.I * (0.12 - 0.5 * y.S))
+    model = hj.Model(
+        lambda t, y, p: dict(S=0.02 * (1 - y.S) - 0.5 * y.S * y.I, I=0.5 * y.S * y.I - 0.12 * y.I, top=0.0),
+        initial=dict(S=1.0, I=1e-3, top=0.0),
+        events=dict(peak=peak),
+    )
+    highest = hj.simulate(model, np.linspace(0, 50, 5001)).I.max()
+    assert hj.simulate(model, [0, 3000]).top[-1] == pytest.approx(float(highest), rel=1e-5)
+
+
 def test_a_condition_fires_only_as_it_rises():
     counted = hj.Event(lambda t, y, p: dict(n=y.n + 1), when=lambda t, y, p: jnp.cos(2 * np.pi * t) - 0.99)
     model = hj.Model(lambda t, y, p: dict(n=0.0), initial=dict(n=0.0), events=dict(peak=counted))

@@ -37,6 +37,16 @@ IN_TIME = {
     "calendar": (lambda t, p: 1.0 * (t + 1990 >= 1990 + p.a), 6, -1),
     "bell": (lambda t, p: jnp.exp(-(((t - p.a) / 1e-3) ** 2)) * p.a, 4e-3 * np.sqrt(np.pi), 1e-3 * np.sqrt(np.pi)),
     "two edges": (lambda t, p: jnp.tanh((t - p.a) * 1e3) - jnp.tanh((t - 4.02) * 1e3), 0.04, -2),
+    "product": (lambda t, p: 1.0 * ((t - p.a) * (t - 4.05) < 0), 0.05, -1),
+    "bin": (lambda t, p: 1.0 * jnp.digitize(t - p.a, jnp.array([0.0, 50.0])), 6, -1),
+    "rank": (lambda t, p: 1.0 * jnp.argsort(jnp.array([p.a, t, -1]))[-1], 6, -1),
+    "clipped": (
+        lambda t, p: jnp.maximum(
+            0, 0.6 * jnp.sin(2 * np.pi * t) + 0.8 * jnp.cos(2 * np.pi * t) - np.cos(0.1) * p.a / 4
+        ),
+        10 * (np.sin(0.1) - 0.1 * np.cos(0.1)) / np.pi,
+        -np.cos(0.1) / 4 / np.pi,
+    ),
     "tent": (lambda t, p: jnp.maximum(0, 1 - abs(t - 5) * 100 / p.a), 0.04, 0.01),
 }
 
@@ -72,7 +82,7 @@ def test_switches_in_time_together(backend, solver):
         lambda t: jnp.exp(300 * (jnp.sin(2 * np.pi * t + 1) - 1)),
         lambda t: jnp.exp(-(t * t - 14 * t + 49) * 200),
         lambda t: 1 / (1 + ((t - 6.3) * 300) ** 4),
-        lambda t: jnp.exp(-((jnp.log(t + 1e-9) - 2) ** 2) * 5e3),
+        lambda t: jnp.exp(-((jnp.log(t + 1e-9) - 2) ** 2) * 5e6),
     ],
     ids=["power of a wave", "von Mises", "expanded square", "flat top", "log-normal"],
 )
@@ -80,6 +90,27 @@ def test_a_smooth_pulse_is_not_missed(rate):
     model = hj.Model(lambda t, y, p: dict(x=rate(t)), initial=dict(x=0.0))
     grid = np.linspace(0, 10, 400_001)
     assert hj.simulate(model, [0, 10]).x[-1] == pytest.approx(np.trapezoid(rate(grid), grid), rel=2e-5)
+
+
+def test_a_pulse_at_an_age_is_not_missed():
+    model = hj.Model(
+        lambda t, y, p: dict(x=jnp.exp(-(((y.age - 25) / 0.01) ** 2)), age=1.0), initial=dict(x=0.0, age=0.0)
+    )
+    assert hj.simulate(model, [0, 60]).x[-1] == pytest.approx(0.01 * np.sqrt(np.pi), rel=1e-5)
+
+
+def test_no_step_spans_whole_seasons():
+    model = hj.Model(
+        lambda t, y, p: dict(x=1 + jnp.sin(2 * np.pi * (t - p.phase))), initial=dict(x=0.0), parameters=dict(phase=0.0)
+    )
+    np.testing.assert_allclose(
+        hj.simulate(model, [0, 400], dict(phase=np.linspace(0, 1, 2000))).x[:, -1], 400, rtol=2e-5
+    )
+
+
+def test_a_steep_sigmoid_has_a_jacobian():
+    model = hj.Model(lambda t, y, p: dict(x=jax.nn.sigmoid((t - 30) * 500)), initial=dict(x=0.0))
+    assert hj.simulate(model, [0, 40], solver="rosenbrock").x[-1] == pytest.approx(10, rel=1e-6)
 
 
 def growth(t, y, p):
@@ -168,6 +199,25 @@ def test_a_guard_is_not_held_and_a_stock_out_is():
     assert held(hj.Model(lambda t, y, p: rates(t, y, p, y.S), **arguments)) == 0
     _, slopes = run_and_slopes(hj.Model(lambda t, y, p: rates(t, y, p, p.doses), **arguments), [0, 5, 10], ["doses"])
     np.testing.assert_allclose(slopes["V"][:, 0], [0, 2, 0], atol=1e-6)
+
+
+def test_comparisons_with_zero_that_are_no_guards():
+    def rates(t, y, p):
+        counted = dict(solvent=1.0 * (y.budget > 0), served=1.0 * (y.clients > 0), endemic=1.0 * (y.I > 1e-12))
+        return dict(
+            budget=p.income - 0.01 * y.people, people=0.0, clients=0.5 * (t > p.start), I=-p.loss * y.I, **counted
+        )
+
+    initial = dict(budget=1e5, people=1e6, clients=0.0, I=1.0, solvent=0.0, served=0.0, endemic=0.0)
+    model = hj.Model(rates, initial=initial, parameters=dict(income=5e3, start=7.0, loss=1.0))
+    _, slopes = run_and_slopes(model, [0, 60], ["income", "start", "loss"])
+    found = [slopes[name][-1] for name in ("solvent", "served", "endemic")]
+    np.testing.assert_allclose(found, np.diag([20 / 5e3, -1, np.log(1e-12)]), rtol=1e-4, atol=1e-8)
+
+
+def test_whole_numbers_of_people_are_not_crossed_one_by_one():
+    model = hj.Model(lambda t, y, p: dict(I=0.1 * jnp.floor(y.I)), initial=dict(I=1e6))
+    assert hj.simulate(model, [0, 10], max_steps=500).I[-1] == pytest.approx(0.5 + (1e6 - 0.5) * np.e, rel=1e-5)
 
 
 @pytest.mark.parametrize("backend", ["simd", "diffrax"])

@@ -88,9 +88,21 @@ def test_a_logarithm_is_right_or_warned_of(backend):
         hj.simulate(LOAD, [0, 300, 1000], backend=backend)
 
 
-def test_a_rare_mutant_takes_off_on_time():
-    model = hj.Model(lambda t, y, p: dict(x=1e-25 + y.x * (1 - y.x)), initial=dict(x=0.0))
-    assert hj.simulate(model, [0, 25 * np.log(10)]).x[-1] == pytest.approx(0.5, rel=1e-4)
+@pytest.mark.parametrize("start", [0, 10])
+def test_a_rare_mutant_takes_off_on_time(start):
+    model = hj.Model(lambda t, y, p: dict(x=1e-25 * (t >= start) + y.x * (1 - y.x)), initial=dict(x=0.0))
+    assert hj.simulate(model, [0, start + 25 * np.log(10)]).x[-1] == pytest.approx(0.5, rel=1e-4)
+
+
+def test_a_depot_that_is_refilled_forgets_its_trough():
+    model = hj.Model(lambda t, y, p: dict(depot=1.0 * (t % 365 < 1) - 5 * y.depot), initial=dict(depot=0.0))
+    assert hj.simulate(model, [0, 731]).depot[-1] == pytest.approx(0.2 * (1 - np.exp(-5)), rel=1e-5)
+
+
+def test_a_reset_sees_a_fallen_state():
+    note = hj.Event(lambda t, y, p: dict(noted=jnp.log(y.I)), at=50)
+    model = hj.Model(lambda t, y, p: dict(I=-y.I, noted=0.0), initial=dict(I=1.0, noted=0.0), events=dict(note=note))
+    assert hj.simulate(model, [0, 60]).noted[-1] == pytest.approx(-50, rel=1e-5)
 
 
 def test_a_trace_left_by_an_event_grows_on_time():

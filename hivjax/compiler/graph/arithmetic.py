@@ -106,7 +106,7 @@ _RULES: dict[str, Rule] = {
     "exp2": _unary(lambda x: x.graph.apply("pow", 2.0, x)),
     "sinh": _unary(lambda x: (x.graph.apply("expm1", x) - x.graph.apply("expm1", -x)) * 0.5),
     "cosh": _unary(lambda x: (x.graph.apply("exp", x) + x.graph.apply("exp", -x)) * 0.5),
-    "logistic": _unary(lambda x: 1.0 / (1.0 + x.graph.apply("exp", -x))),
+    "logistic": _unary(lambda x: 1.0 / (1.0 + x.graph.apply("exp", x.graph.minimum(709.0, -x)))),  # a finite slope
     "tan": _unary(lambda x: x.graph.apply("sin", x) / x.graph.apply("cos", x)),
     "max": largest,
     "min": smallest,

@@ -5,16 +5,18 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from hivjax.compiler.switches.kinds import is_switch
+from hivjax.compiler.switches.kinds import is_real, is_switch
 from hivjax.model.jaxprs import carry_of, equations, inner_jaxprs
 
 Rule = Callable[[JaxprEqn, list[jax.Array]], Sequence[jax.Array]]  # (equation, operands) -> results
 
 _CALLS = frozenset({"jit", "closed_call", "checkpoint", "remat2"})
 _LONGEST_LOOP = 128
+_LONGEST_SORT = 16
 
 
 def inlined(traced: ClosedJaxpr) -> ClosedJaxpr:
@@ -72,7 +74,23 @@ def _expand(equation: JaxprEqn, operands: list[jax.Array]) -> Sequence[jax.Array
             return [jnp.where(x > 0, 1, jnp.where(x < 0, -1, x * 0))]
         if x.shape[axis := options["axes"][0]] <= _LONGEST_LOOP:
             return [_first_largest(jnp.moveaxis(x if name == "argmax" else -x, axis, 0)).astype(options["index_dtype"])]
+    if (
+        name == "sort"
+        and options["num_keys"] == 1
+        and is_real(equation.invars[0])
+        and operands[0].size <= _LONGEST_SORT
+    ):
+        return _sorted(operands, options["dimension"])
     return bind(equation, operands)
+
+
+def _sorted(arrays: list[jax.Array], axis: int) -> list[jax.Array]:
+    """By the first array. An element's rank is the number of those that come before it."""
+    arrays = [jnp.moveaxis(array, axis, -1) for array in arrays]
+    own, other, places = arrays[0][..., :, None], arrays[0][..., None, :], np.arange(arrays[0].shape[-1])
+    ranks = jnp.where(places < places[:, None], other <= own, other < own).sum(axis=-1)
+    chosen = ranks[..., None, :] == places[:, None]
+    return [jnp.moveaxis(jnp.where(chosen, it[..., None, :], 0).sum(-1).astype(it.dtype), -1, axis) for it in arrays]
 
 
 def _first_largest(rows: jax.Array) -> jax.Array:

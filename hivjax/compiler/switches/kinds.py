@@ -43,7 +43,9 @@ def kind_of(equation: JaxprEqn) -> Kind | None:
 def is_switch(equation: JaxprEqn) -> bool:
     """Whether it is one, or may hide one."""
     name = equation.primitive.name
-    return kind_of(equation) is not None or name in EVEN or name.startswith(("sign", "argm", "call_hi_primitive"))
+    return (
+        kind_of(equation) is not None or name in EVEN or name.startswith(("sign", "argm", "sort", "call_hi_primitive"))
+    )
 
 
 def is_real(atom: object) -> bool:
@@ -54,6 +56,8 @@ def read_switch(equation: JaxprEqn, operands: list[jax.Array], sizes: list[jax.A
     x, y = (jnp.asarray(operands[index], float) for index in (0, -1))
     if (name := equation.primitive.name) in _RISING + _FALLING:
         return Reading(x - y if name in _RISING else y - x, sizes[0] + sizes[1], jnp.asarray(result, float))
+    if name in ("max", "min"):
+        return Reading(x - y, sizes[0] + sizes[1], jnp.asarray(x > y, float))
     if name == "rem":
         return Reading(x / y, sizes[0] / abs(y), jnp.round((x - result) / y))
     return Reading(x, sizes[0], jnp.asarray(x > 0 if name in EVEN else result, float))
@@ -61,7 +65,8 @@ def read_switch(equation: JaxprEqn, operands: list[jax.Array], sizes: list[jax.A
 
 def result_in_mode(equation: JaxprEqn, operands: list[jax.Array], mode: jax.Array, usual: jax.Array) -> jax.Array:
     """The equation's result, continued smoothly past the mode's bounds."""
-    name = equation.primitive.name
+    if (name := equation.primitive.name) in ("max", "min"):
+        return jnp.where((mode > 0) == (name == "max"), operands[0], operands[1])
     return usual if name in EVEN else (operands[0] - mode * operands[1] if name == "rem" else mode).astype(usual.dtype)
 
 

@@ -43,7 +43,12 @@ class Piecewise:
         self._programs: dict[bool, _Program] = {}
         found = self._program.found
         self.switches: list[Switch] = found.switches
-        self.has_landmarks, self.irregular, self.has_roots = bool(found.landmarks), found.irregular, bool(found.roots)
+        self.has_landmarks, self.irregular, self.has_roots = (
+            bool(found.landmarks or found.waves),
+            found.irregular,
+            bool(found.roots),
+        )
+        self.has_waves = bool(found.waves)
         deciding = set(map(id, self._program.for_conditions))
         self.in_conditions = {number for number, switch in enumerate(self.switches) if id(switch.equation) in deciding}
         self.is_traced = any(isinstance(value, jax.core.Tracer) for value in self._program.traced.consts)
@@ -57,9 +62,12 @@ class Piecewise:
     def read(
         self, t: Number, y: States, inputs: Changes, choose: Choice, numbers: Collection[int], landmarks: bool = False
     ) -> tuple[list[jax.Array], list[tuple[Kind, Reading]]]:
-        """Shows `choose` the switches `numbers` and those before them. Returns the conditions and any landmarks."""
+        """Shows `choose` the switches `numbers` and those before them. Returns the conditions and any landmarks.
+
+        A wave's landmark is of the kind FLOOR, and counts quarters of its period.
+        """
         program, marks, conditions = self._program, [], dict[int, jax.Array]()
-        marked = {id(item): item for item in program.found.landmarks if landmarks}
+        marked = {id(item): item for item in (*program.found.landmarks, *program.found.waves) if landmarks}
         wanted = [*marked.values(), *(program.found.switches[number].equation for number in numbers)]
         outputs = program.traced.jaxpr.outvars[len(program.names) :]
         rule = self._rule(choose)

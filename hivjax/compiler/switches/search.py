@@ -55,6 +55,7 @@ class Switch(NamedTuple):
     timed: bool  # its operand is a straight line in time, so that its next change can be foreseen
     states: frozenset[str]  # that its operand reads
     filled_mode: float | None = None  # if it tests whether those people number more than 0: its mode when they do
+    divides: bool = False  # whether the rates also divide by them, or take their logarithm or root
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -64,6 +65,7 @@ class Switch(NamedTuple):
 class Findings(NamedTuple):
     switches: list[Switch]
     landmarks: list[JaxprEqn]  # where their straight operand is 0, a rate has a kink or may have a narrow peak
+    waves: list[JaxprEqn]  # sines and cosines of a straight operand
     irregular: bool  # a rate may have a narrow peak elsewhere too
     roots: list[JaxprEqn]  # powers and maxima of states, whose slope at an empty compartment JAX gets wrong
 
@@ -113,13 +115,15 @@ def search(traced: ClosedJaxpr, equations: Sequence[JaxprEqn], state_names: Sequ
         elif time_shape is InTime.STRAIGHT and (name in KINKS or name in EVEN or name in _MONOTONE):
             landmarks.append(equation)
             time_shape = InTime.STRAIGHT if name in KINKS else InTime.MONOTONE
+        elif time_shape is InTime.CURVED and name in ("max", "min"):  # it may let a short season through
+            switches[id(equation)] = Switch(equation, Kind.SIGN, False, states)
         elif moving and not (time_shape is InTime.MONOTONE and name in (_MONOTONE | KINKS) - EVEN):
             time_shape, irregular = InTime.CURVED, True
         level = max((item.level for item in operands), default=math.inf) if name in _COPIES else math.inf
         known.update(dict.fromkeys(equation.outvars, _Varies(time_shape, states, signed, level, turns)))
     switches |= {id(item.equation): item._replace(filled_mode=None) for item in levels if item.states not in divided}
     ordered = [switches[id(equation)] for equation in equations if id(equation) in switches]
-    return Findings(ordered, landmarks + (waves if irregular else []), irregular, roots)
+    return Findings([it._replace(divides=it.states in divided) for it in ordered], landmarks, waves, irregular, roots)
 
 
 def _turns(equation: JaxprEqn, operands: list[_Varies]) -> tuple[Switch, ...]:

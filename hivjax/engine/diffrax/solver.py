@@ -99,7 +99,6 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         modes, y = jnp.zeros(0, start.dtype), self.flat(named)
         if switching:
             modes = stop_gradient(switching.first_modes(now.t, named, run.inputs | {GAP: now.gap}))
-            now = now._replace(stop=switching.next_stop(now.t, named, _inputs(run, now, modes)))
         slope = self.flat(problem.rates(now.t, named, _inputs(run, now, modes)))
 
         def watching(watched: Array, y: Array) -> tuple[Array, ...]:
@@ -110,6 +109,8 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         watched = self._constant(np.arange(problem.states.size) < problem.watch.size)
         (atol, low, high), none = _each(watching, watched, stop_gradient(y)), jnp.zeros((), start.dtype)
         now, running = now._replace(proposal=_first_step(y, slope, now)), none + control.RUNNING
+        if switching:
+            now = clock.foreseeing(jnp, switching, now, *switching.next_stop(now.t, named, _inputs(run, now, modes)))
         return _noting_faint_inflows(Progress(now, y, slope, modes, atol, Band(low, high), none, none, running))
 
     def flat(self, state: States) -> State:
@@ -138,7 +139,8 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         later = later._replace(proposal=stop_gradient(later.proposal), aim=stop_gradient(later.aim))
 
         covered = (run.times > loop.recorded) & (run.times <= reach)
-        theta = jnp.where(covered & (run.times > now.t), (run.times - now.t) * (1 / h), 0.0)
+        theta = jnp.where(covered, (run.times - now.t) * (1 / h), 0.0)
+        theta -= stop_gradient(jnp.minimum(theta, 0.0))  # a run starts, and resumes from a crossing, a gap late
         values = _between(self.needed(y), computed_once(list(map(self.needed, step.dense)), one), theta)
         y, slope = where(accepted, (step.y, step.slope), (y, before.slope))
         hidden = accepted & system.growing & _any(jax.tree.map(jnp.isfinite, before.band.high))
@@ -185,9 +187,9 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         crossing = switching.cross(now.t, horizon, self.named(before.y), self.named(before.slope), inputs)
         t, named, modes, unsettled = crossing
         y, inputs = self.flat(named), _inputs(run, now, modes)
-        slope, stop = rates(t, y, inputs), switching.next_stop(t, named, inputs)
-        fresh = _first_step(y, slope, now)
-        later, status = clock.past_crossing(jnp, switching, now, t, stop, fresh, unsettled, before.status)
+        fresh = _first_step(y, slope := rates(t, y, inputs), now)
+        later, status = clock.past_crossing(jnp, switching, now, t, fresh, unsettled, before.status)
+        later = clock.foreseeing(jnp, switching, later, *switching.next_stop(t, named, inputs))
         after = _noting_faint_inflows(before._replace(clock=later, y=y, slope=slope, modes=modes, status=status))
         if not switching.resets:
             return after

@@ -34,11 +34,13 @@ def write_begin(workspace: Workspace) -> None:
         writer.assign(w.clock_stores(clock.start_clock(graph, switching, w.t, w.last_time, w.care)))
         if switching:
             writer.assign(zip(w.modes, w.rewritten(equations.first_modes, w.t, w.y), strict=True))
-            writer.assign([(w.clock.stop, w.rewritten(equations.next_stop, w.t, w.y)[0])])
         call_at_point(w, writer, "rates", w.t, w.y[0], w.slope[0])
         loops = Looped(w, writer)
         watching.begin(w, loops)
         writer.assign([(w.clock.proposal, _first_step(w, loops))])
+        if switching:
+            ahead = w.rewritten(equations.next_stop, w.t, w.y)
+            writer.assign(w.clock_stores(clock.foreseeing(graph, switching, w.clock, *ahead)))
 
 
 def _first_step(w: Workspace, loops: Looped) -> Node:
@@ -142,8 +144,7 @@ def _cross(w: Workspace, writer: Writer) -> None:
     call_at_point(w, writer, "rates", t, w.y[0], w.spare[0])
     loops.commit((), [(w.slope, graph.where(crossing, loops.vector(w.spare), loops.vector(w.slope)))], [])
     watching.note_faint_inflows(w, loops, crossing)
-    (stop,), going = w.rewritten(equations.next_stop, t, w.y), graph.maximum(w.status, control.RUNNING)
-    moved, status = clock.past_crossing(
-        graph, switching, w.clock, t, stop, _first_step(w, loops), unsettled > 0.0, going
-    )
+    fresh, going = _first_step(w, loops), graph.maximum(w.status, control.RUNNING)
+    moved, status = clock.past_crossing(graph, switching, w.clock, t, fresh, unsettled > 0.0, going)
+    moved = clock.foreseeing(graph, switching, moved, *w.rewritten(equations.next_stop, t, w.y))
     writer.assign(keep(*map(list, zip(*w.clock_stores(moved), (w.status, status), strict=True))))
