@@ -122,14 +122,15 @@ def horizon(xp: Namespace, switching: Discontinuities, clock: Clock[S], rtol: S)
 
 
 def past_crossing(
-    xp: Namespace, switching: Discontinuities, clock: Clock[S], t: S, fresh: S, unsettled: S, status: S
+    xp: Namespace, switching: Discontinuities, clock: Clock[S], t: S, fresh: S, unsettled: S, fallen: S, status: S
 ) -> tuple[Clock[S], S]:
     """The clock and status at `t`. The step before says little about the one after, so `fresh` is a new first guess."""
     proposal, quick, crossed = xp.minimum(fresh, clock.proposal), clock.quick, clock.crossed
     if switching.locates:
         located = clock.stop - clock.t > clock.gap * 2.0
         again = located & (t - crossed < clock.span * _QUICK)
-        quick, crossed = xp.where(again, quick + 1.0, xp.where(located, 0.0, quick)), xp.where(located, t, crossed)
+        counted = again | (located & fallen) if switching.may_give_up else again  # it may only be comparing noise
+        quick, crossed = xp.where(counted, quick + 1.0, xp.where(located, 0.0, quick)), xp.where(located, t, crossed)
         # The step may have been too long to see a mode that ends soon after it begins.
         proposal = xp.where(again, xp.maximum(proposal * 0.25, clock.gap * 64.0), proposal)
         unsettled = unsettled | (quick > float(_QUICK_CROSSINGS + switching.mode_count))

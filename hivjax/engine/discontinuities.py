@@ -27,6 +27,7 @@ from hivjax.model.types import Number, States
 
 _HUGE = 1e18  # stands for an infinite margin, and can be squared in float32
 _SAME_SURFACE = 1e-8
+_NOTABLE_JUMP = 1e-5
 _FINE_LEVEL, _FINE_LEVELS_IN_A_RUN = 64, 1000
 _MOST_CASCADES = 4  # of one event setting off another at the same instant
 
@@ -51,8 +52,8 @@ class _Position(NamedTuple):
 class Switching:
     """Holds the switches numbered `held`. `piecewise` has the triggers' conditions, in order.
 
-    `order` is how often crossings can be differentiated. If it `may_give_up`, it ends a run as chatter where a state
-    is rounded so finely, as people to whole numbers, that the error control does as well far sooner.
+    `order` is how often crossings can be differentiated. If it `may_give_up`, a run ends as chatter wherever the error
+    control alone would do as well far sooner, as when people are rounded to whole numbers.
     """
 
     def __init__(
@@ -71,6 +72,7 @@ class Switching:
         self.mode_count = edges[-1]
         self.located = [number for number in held if not switches[number].timed]
         self.locates, self.irregular = bool(self.located), piecewise.irregular
+        self.may_give_up = may_give_up
         self.bounds_steps = piecewise.irregular or piecewise.has_waves
         self.resets = any(trigger.reset for trigger in triggers)
         self._deciding = self._mask(piecewise.in_conditions.intersection(self.located))
@@ -122,7 +124,16 @@ class Switching:
         numbers = [number for number in self.located if number not in exhaustible]
         readings, _, _ = self._read(t, y, inputs, numbers)
         resets = [value for trigger in self.triggers if trigger.reset for value in trigger.reset(t, y, inputs).values()]
-        return _vector([*resets, *(jnp.log(readings[number].size) for number in numbers)])
+        matters: Array | bool = True
+        if set(numbers) - self.piecewise.in_conditions:  # a switch in a flow of the fallen themselves does not
+
+            def flipped(number: int, reading: Reading) -> Array | None:
+                return 1 - reading.mode if number in numbers else None
+
+            usual, other = self.piecewise.values(t, y, inputs), self.piecewise.values(t, y, inputs, flipped)
+            matters = jnp.any(abs(_vector([usual[name] - other[name] for name in usual])) > _NOTABLE_JUMP)
+        logs = (jnp.where(matters | (i in self.piecewise.in_conditions), jnp.log(readings[i].size), 0) for i in numbers)
+        return _vector([*resets, *logs])
 
     def cross(self, t: Array, horizon: Array, y: States, slope: States, inputs: Arrays) -> Crossing:
         """Go past the first mode that ends within `horizon` of `t`, or else as far as that."""

@@ -59,7 +59,7 @@ class Dynamics:
 
         def holding(held: list[int], unheld: Problem | None = None) -> Problem:
             switching = Switching(piecewise, held, self.triggers, order, may_give_up=unheld is not None)
-            rates, watch = switching.rates if held else smooth.rates, smooth.watch
+            rates, watch = switching.rates if switches else smooth.rates, smooth.watch
             if switching.locates or switching.resets:
                 others = functools.partial(switching.sensitive, exhaustible=self._exhaustible)
                 watch = watch._replace(observe=lambda *point: observe(*point) | {"/others": others(*point)})

@@ -57,7 +57,7 @@ class _TangentSwitching:
     """A run stops where its values say, and their derivatives cross with them."""
 
     def __init__(self, switching: Discontinuities, moving: Sequence[str]) -> None:
-        self.switching, self.moving = switching, moving
+        self.switching, self.moving, self.may_give_up = switching, moving, False
         self.mode_count, self.locates = switching.mode_count, switching.locates
         self.resets, self.irregular, self.bounds_steps = switching.resets, switching.irregular, switching.bounds_steps
 

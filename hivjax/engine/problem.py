@@ -60,6 +60,7 @@ class Discontinuities(Protocol):
     resets: bool
     irregular: bool  # whether the rates may have a narrow peak in time, away from any stop
     bounds_steps: bool
+    may_give_up: bool  # whether a run that it ends as chatter will be repeated with `Problem.unheld`
 
     def first_modes(self, t: jax.Array, y: States, inputs: Arrays) -> jax.Array: ...
     def next_stop(self, t: jax.Array, y: States, inputs: Arrays) -> tuple[jax.Array, jax.Array]: ...

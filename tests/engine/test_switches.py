@@ -203,15 +203,15 @@ def test_a_guard_is_not_held_and_a_stock_out_is():
 
 def test_comparisons_with_zero_that_are_no_guards():
     def rates(t, y, p):
-        counted = dict(solvent=1.0 * (y.budget > 0), served=1.0 * (y.clients > 0), endemic=1.0 * (y.I > 1e-12))
+        counted = dict(solvent=1.0 * (y.budget > 0), served=1.0 * (y.clients > 0), lasting=1.0 * (y.I > 1e-12))
         return dict(
             budget=p.income - 0.01 * y.people, people=0.0, clients=0.5 * (t > p.start), I=-p.loss * y.I, **counted
         )
 
-    initial = dict(budget=1e5, people=1e6, clients=0.0, I=1.0, solvent=0.0, served=0.0, endemic=0.0)
+    initial = dict(budget=1e5, people=1e6, clients=0.0, I=1.0, solvent=0.0, served=0.0, lasting=0.0)
     model = hj.Model(rates, initial=initial, parameters=dict(income=5e3, start=7.0, loss=1.0))
     _, slopes = run_and_slopes(model, [0, 60], ["income", "start", "loss"])
-    found = [slopes[name][-1] for name in ("solvent", "served", "endemic")]
+    found = [slopes[name][-1] for name in ("solvent", "served", "lasting")]
     np.testing.assert_allclose(found, np.diag([20 / 5e3, -1, np.log(1e-12)]), rtol=1e-4, atol=1e-8)
 
 

@@ -143,7 +143,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         theta -= stop_gradient(jnp.minimum(theta, 0.0))  # a run starts, and resumes from a crossing, a gap late
         values = _between(self.needed(y), computed_once(list(map(self.needed, step.dense)), one), theta)
         y, slope = where(accepted, (step.y, step.slope), (y, before.slope))
-        hidden = accepted & system.growing & _any(jax.tree.map(jnp.isfinite, before.band.high))
+        hidden = accepted & system.growing & _has_fallen(before)
         if not self.method.solves:
             returning = functools.partial(troughs.is_returning, span=now.span)
             hidden = (crossing | (status == Status.SUCCESS)) & _any(jax.tree.map(returning, y, slope, before.band.high))
@@ -188,7 +188,9 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         t, named, modes, unsettled = crossing
         y, inputs = self.flat(named), _inputs(run, now, modes)
         fresh = _first_step(y, slope := rates(t, y, inputs), now)
-        later, status = clock.past_crossing(jnp, switching, now, t, fresh, unsettled, before.status)
+        later, status = clock.past_crossing(
+            jnp, switching, now, t, fresh, unsettled, _has_fallen(before), before.status
+        )
         later = clock.foreseeing(jnp, switching, later, *switching.next_stop(t, named, inputs))
         after = _noting_faint_inflows(before._replace(clock=later, y=y, slope=slope, modes=modes, status=status))
         if not switching.resets:
@@ -258,6 +260,10 @@ def _noting_faint_inflows(progress: Progress) -> Progress:
 
     low, high = _each(band, *stop_gradient((progress.y, progress.slope)), progress.atol, *progress.band)
     return progress._replace(band=Band(low, high))
+
+
+def _has_fallen(progress: Progress) -> Array:
+    return _any(jax.tree.map(jnp.isfinite, progress.band.high))
 
 
 def _between(y: State, dense: Sequence[State], theta: Array | float) -> State:

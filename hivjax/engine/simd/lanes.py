@@ -145,6 +145,6 @@ def _cross(w: Workspace, writer: Writer) -> None:
     loops.commit((), [(w.slope, graph.where(crossing, loops.vector(w.spare), loops.vector(w.slope)))], [])
     watching.note_faint_inflows(w, loops, crossing)
     fresh, going = _first_step(w, loops), graph.maximum(w.status, control.RUNNING)
-    moved, status = clock.past_crossing(graph, switching, w.clock, t, fresh, unsettled > 0.0, going)
+    moved, status = clock.past_crossing(graph, switching, w.clock, t, fresh, unsettled > 0.0, w.fallen > 0.0, going)
     moved = clock.foreseeing(graph, switching, moved, *w.rewritten(equations.next_stop, t, w.y))
     writer.assign(keep(*map(list, zip(*w.clock_stores(moved), (w.status, status), strict=True))))
