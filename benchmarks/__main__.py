@@ -9,6 +9,8 @@ import llvmlite.binding as llvm
 
 NAMES = (
     "engine",
+    "release",
+    "switches",
     "limit",
     "startup",
     "reproduction",

@@ -89,7 +89,7 @@ def heyoka(workload: "Workload", tolerance: float) -> Run:
     return run
 
 
-class _Formula:
+class Formula:
     """Arithmetic that writes itself down, for Antimony."""
 
     def __init__(self, text: str) -> None:
@@ -101,7 +101,7 @@ class _Formula:
     def _join(self, other: Any, symbol: str, flipped: bool = False) -> Any:
         if isinstance(other, np.ndarray):
             return NotImplemented
-        return _Formula(f"({other} {symbol} {self})" if flipped else f"({self} {symbol} {other})")
+        return Formula(f"({other} {symbol} {self})" if flipped else f"({self} {symbol} {other})")
 
     __add__, __sub__ = functools.partialmethod(_join, symbol="+"), functools.partialmethod(_join, symbol="-")
     __mul__, __truediv__ = functools.partialmethod(_join, symbol="*"), functools.partialmethod(_join, symbol="/")
@@ -119,10 +119,10 @@ def _roadrunner_model(workload: "Workload") -> Any:
     def share(formulas: np.ndarray) -> np.ndarray:
         names = [f"shared{len(lines) + i}" for i in range(len(formulas))]
         lines.extend(f"{name} := {formula}" for name, formula in zip(names, formulas, strict=True))
-        return np.array([_Formula(name) for name in names])
+        return np.array([Formula(name) for name in names])
 
-    y = np.array([_Formula(f"y{i}") for i in range(count)])
-    rates = workload.rates(y, {name: _Formula(name) for name in workload.model.parameters}, np, share)
+    y = np.array([Formula(f"y{i}") for i in range(count)])
+    rates = workload.rates(y, {name: Formula(name) for name in workload.model.parameters}, np, share)
     lines += [f"y{i} = 0; y{i}' = {rate}" for i, rate in enumerate(rates)]
     if antimony.loadAntimonyString("\n".join(lines)) < 0:
         raise RuntimeError(antimony.getLastError())
