@@ -6,13 +6,15 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 from benchmarks.measure import best_times, heading, pin_to_one_core, report
 
 RELEASE = os.environ.get("RELEASE", "c6f7805")
 ROOT = Path(__file__).parents[1]
+PROCESSES = 5
 MOST_LOSS = dict(stiff=1.05, grid=1.05, large=1.05)
 
 # Each side runs a workload whenever it reads that one's name.
@@ -40,6 +42,11 @@ def worker(folder: Path) -> Iterator[Callable[[str], None]]:
         yield run
 
 
+def one_trial(release: Path, names: Sequence[str]) -> dict[str, dict[str, float]]:
+    with worker(release) as old, worker(ROOT) as new:
+        return {name: best_times(dict(old=partial(old, name), new=partial(new, name)), rounds=8) for name in names}
+
+
 def main() -> None:
     heading(f"beside {RELEASE}")
     pin_to_one_core()
@@ -47,10 +54,12 @@ def main() -> None:
         subprocess.run(["git", "archive", "--output", f"{folder}/release.tar", RELEASE], cwd=ROOT, check=True)
         with tarfile.open(f"{folder}/release.tar") as archive:
             archive.extractall(folder, filter="data")
-        with worker(Path(folder)) as old, worker(ROOT) as new:
-            for name in sys.argv[1:] or (*MOST_LOSS, "200 states", "large, stiff"):
-                times = best_times(dict(old=lambda name=name: old(name), new=lambda name=name: new(name)), rounds=30)
-                report(f"{name}: time against the release's", times["new"] / times["old"], "×", at_most=MOST_LOSS.get(name))
+        names = sys.argv[1:] or (*MOST_LOSS, "200 states", "large, stiff")
+        # Where a process happens to lie in memory moves its time by some per cent, so several are tried.
+        trials = [one_trial(Path(folder), names) for _ in range(PROCESSES)]
+    for name in names:
+        old, new = (min(trial[name][side] for trial in trials) for side in ("old", "new"))
+        report(f"{name}: time against the release's", new / old, "×", at_most=MOST_LOSS.get(name))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """What switches and events cost, on one core: unlisted against listed, and a state's event against the peers' own."""
 
 import functools
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from benchmarks.measure import best_times, heading, pin_to_one_core, report
 
@@ -21,10 +23,11 @@ START = dict(S=990.0, I=10.0, T=0.0)
 PARAMETERS = dict(contact=0.6, treatment=0.1, turnover=0.08, relapse=0.1, limit=150.0, reached=0.7)
 
 
-def outbreak(S, I, T, p):
+def outbreak(susceptible: Any, untreated: Any, treated: Any, p: Mapping[str, Any]) -> list:
     """With a response that treats the share `reached` of the untreated whenever they number `limit`."""
-    new, treated = p["contact"] * S * I / 1000, p["treatment"] * I - p["relapse"] * T
-    return [p["turnover"] * (1000 - S) - new, new - treated - p["turnover"] * I, treated - p["turnover"] * T]
+    new, started = p["contact"] * susceptible * untreated / 1000, p["treatment"] * untreated - p["relapse"] * treated
+    leaving = [p["turnover"] * people for people in (susceptible - 1000, untreated, treated)]
+    return [-1 * new - leaving[0], new - started - leaving[1], started - leaving[2]]
 
 
 RESPONSE = hj.Event(
@@ -43,7 +46,7 @@ def rows(samples: Samples) -> list[dict[str, float]]:
 
 
 def exact(p: dict[str, float]) -> np.ndarray:
-    def condition(t, y):
+    def condition(t: float, y: np.ndarray) -> float:
         return y[1] - p["limit"]
 
     condition.terminal, condition.direction = True, 1
@@ -54,8 +57,8 @@ def exact(p: dict[str, float]) -> np.ndarray:
         found.extend(piece.y[1] if len(piece.t) else [])
         if piece.status == 0:
             return np.array(found)
-        t, (S, I, T) = piece.t_events[0][0], piece.y_events[0][0]
-        y = [S, (1 - p["reached"]) * I, T + p["reached"] * I]
+        t, y = piece.t_events[0][0], piece.y_events[0][0]
+        y += p["reached"] * y[1] * np.array([0, -1, 1])
 
 
 def heyoka(tolerance: float, batch: int) -> Run:
@@ -66,7 +69,7 @@ def heyoka(tolerance: float, batch: int) -> Run:
     system = list(zip(y, outbreak(*y, p), strict=True))
     shares = np.zeros(batch)
 
-    def respond(integrator, sign, lane=0):
+    def respond(integrator: Any, sign: int, lane: int = 0) -> bool:
         state = integrator.state[:, lane] if batch > 1 else integrator.state
         state[1], state[2] = (1 - shares[lane]) * state[1], state[2] + shares[lane] * state[1]
         return True
@@ -148,24 +151,22 @@ def measure_event() -> None:
 
 
 def measure_unlisted() -> None:
-    heading("the grid workload, with a campaign for a fifth of each of its first ten years")
+    heading("the grid workload, with a campaign for a fifth of every tenth year")
     workload = WORKLOADS["grid"]()
     base, samples = workload.model, workload.samples()
 
-    def rates(t, y, p):
-        return {name: rate * jnp.where((t % 1 < 0.2) & (t < 10), 1.5, 1) for name, rate in base.rates(t, y, p).items()}
+    def scaled(factor: Callable) -> hj.Model:
+        return base.replace(rates=lambda t, y, p: {key: it * factor(t, y) for key, it in base.rates(t, y, p).items()})
 
-    def guarded(t, y, p):
-        return {name: jnp.where(y[name] + y.infected > 0, rate, 0) for name, rate in base.rates(t, y, p).items()}
-
-    found = base.replace(rates=rates)
-    listed = found.replace(jumps=lambda p: [np.arange(11.0), np.arange(10.0) + 0.2])
-    models = dict(found=found, listed=listed, plain=base, guarded=base.replace(rates=guarded))
+    found = scaled(lambda t, y: jnp.where(t % 10 < 0.2, 1.5, 1))
+    listed = found.replace(jumps=lambda p: [np.arange(0.0, 61, 10), np.arange(0.2, 60, 10)])
+    models = dict(found=found, listed=listed, plain=scaled(lambda t, y: 1 + y.infected / sum(y.values())))
+    models["guarded"] = scaled(lambda t, y: 1 + jnp.where((people := sum(y.values())) > 0, y.infected / people, 0))
     run = functools.partial(hj.simulate, times=workload.times, parameters=samples, outputs=[workload.output], threads=1)
     times = best_times({label: functools.partial(run, model) for label, model in models.items()}, rounds=9)
     print(f"back end: {run(found).backend}; {1e6 * times['found'] / workload.size:.2f} µs per run")
     report("unlisted switches against the same with jumps=", times["found"] / times["listed"], "×", at_most=1.3)
-    report("a guard on every rate against none", times["guarded"] / times["plain"], "×")
+    report("a guarded division against a bare one", times["guarded"] / times["plain"], "×")
 
 
 if __name__ == "__main__":

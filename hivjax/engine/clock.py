@@ -52,7 +52,6 @@ class Verdict(NamedTuple, Generic[S]):
     accepted: S
     reach: S  # the step gives the outputs up to this time
     crossing: S | bool
-    status: S
 
 
 def start_clock(xp: Namespace, switching: Discontinuities | None, start: S, last_time: S, care: S) -> Clock[S]:
@@ -90,9 +89,7 @@ def resolving(xp: Namespace, clock: Clock[S], h: S, wiggle: S) -> S:
     return xp.where(h > clock.span * _QUICK, wiggle, 0.0)
 
 
-def judge(
-    xp: Namespace, switching: Discontinuities | None, clock: Clock[S], trial: Trial[S], rtol: S, max_steps: S
-) -> Verdict[S]:
+def judge(xp: Namespace, switching: Discontinuities | None, clock: Clock[S], trial: Trial[S], rtol: S) -> Verdict[S]:
     t, h = trial.t, trial.t - clock.t
     accepted = (trial.error <= xp.where(h <= clock.least * 1.5, control.HUGE_ERROR, trial.limit)) & trial.sound
     power, landed = xp.where(trial.sound, trial.power, 0.0), t >= landing(xp, switching, clock)
@@ -111,8 +108,16 @@ def judge(
         # An output at a jump's time is from before it, and one at an event's time from after.
         reach = xp.minimum(t, clock.stop - clock.gap) if switching.resets else t + clock.gap * 3.0
     reach, now, steps = xp.where(accepted, reach, -math.inf), xp.where(accepted, t, clock.t), clock.steps + 1.0
-    status = control.status_after(xp, now, proposal, reach >= clock.end, trial.error < math.inf, steps >= max_steps)
-    return Verdict(clock._replace(t=now, proposal=proposal, steps=steps, aim=aim), accepted, reach, crossing, status)
+    return Verdict(clock._replace(t=now, proposal=proposal, steps=steps, aim=aim), accepted, reach, crossing)
+
+
+def is_over(clock: Clock[S], reach: S, max_steps: S) -> S:
+    return (reach >= clock.end) | control.is_vanishing(clock.t, clock.proposal) | (clock.steps >= max_steps)
+
+
+def status(xp: Namespace, clock: Clock[S], reach: S, error: S, max_steps: S) -> S:
+    finished, out_of_steps = reach >= clock.end, clock.steps >= max_steps
+    return control.status_after(xp, clock.t, clock.proposal, finished, error < math.inf, out_of_steps)
 
 
 def horizon(xp: Namespace, switching: Discontinuities, clock: Clock[S], rtol: S) -> S:

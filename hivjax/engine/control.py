@@ -84,22 +84,26 @@ def first_step(xp: Namespace, size_squared: S, slope_squared: S, start: S, end: 
     return xp.where(known, xp.maximum(bounded, abs(start) * (64 * epsilon(start))), math.nan)
 
 
-def step_end(xp: Namespace, t: S, proposal: S, stop: S) -> S:
-    return xp.where(proposal * _STRETCH >= stop - t, stop, t + proposal)
+def step_end(xp: Namespace, t: S, proposal: S, stop: S) -> tuple[S, S]:
+    """Where a step ends, and its length."""
+    lands = proposal >= (stop - t) * (1 / _STRETCH)
+    return xp.where(lands, stop, t + proposal), xp.where(lands, stop - t, proposal)
 
 
 def next_proposal(
-    xp: Namespace, h: S, proposal: S, power: S, accepted: S, landed: S | bool, least: S | None = None
+    xp: Namespace, h: S, proposal: S, power: S, accepted: S, landed: S | bool, least: S | float = 0.0
 ) -> S:
     """`power` is SAFETY times the error over its limit, to the `exponent`; it may be NaN after a rejection."""
-    smallest = _LEAST_FACTOR if least is None else xp.maximum(least * (1.0 / h), _LEAST_FACTOR)
-    factor = xp.where(power > smallest, xp.minimum(power, _MOST_FACTOR), smallest)
+    factor = xp.minimum(xp.where(power > _LEAST_FACTOR, power, _LEAST_FACTOR), _MOST_FACTOR)
     # A step that was cut short to land on a stop says little about the next.
-    return xp.where(accepted & landed, xp.maximum(h * factor, proposal), h * factor)
+    return xp.maximum(xp.where(accepted & landed, proposal, least), h * factor)
+
+
+def is_vanishing(t: S, proposal: S) -> S:
+    return ~(proposal > abs(t) * (4 * epsilon(t)) + _TINY)
 
 
 def status_after(xp: Namespace, t: S, proposal: S, finished: S, finite: S, out_of_steps: S) -> S:
-    vanishing = ~(proposal > abs(t) * (4 * epsilon(t)) + _TINY)
     failure = xp.where(finite, float(Status.VANISHING_STEP), float(Status.NOT_FINITE))
-    going = xp.where(vanishing, failure, xp.where(out_of_steps, float(Status.STEP_LIMIT), RUNNING))
+    going = xp.where(is_vanishing(t, proposal), failure, xp.where(out_of_steps, float(Status.STEP_LIMIT), RUNNING))
     return xp.where(finished, float(Status.SUCCESS), going)

@@ -15,6 +15,15 @@ from hivjax.engine.problem import Arrays, OfState, Problem, Watch
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Number, States
 
+_INSTANT = (
+    "The model tests the time with ==, which holds for no length of time and so has no effect. "
+    "For a change at an instant use hj.Event(reset, at=...), and for a spell use (t >= start) & (t < end)."
+)
+_HIDDEN = (
+    "The rates compare or round numbers inside a long loop or a large sort, where the solver cannot find the switch, "
+    "so derivatives leave out its moving. Write it outside, or use a method without derivatives, such as hj.morris."
+)
+
 
 @dataclasses.dataclass(eq=False)
 class Dynamics:
@@ -42,6 +51,7 @@ class Dynamics:
         """`order` is how many times its runs can be differentiated across switches and events."""
         piecewise, counts = self._piecewise, tuple(np.flatnonzero(self.states.mask(self.counts)).tolist())
         outputs = Piecewise(lambda *point: (observe(*point), []), self._blank, self.defaults) if order else None
+        cautions = {_INSTANT: piecewise.tests_an_instant, _HIDDEN: piecewise.hides_switch and order > 0}
         smooth = Problem(
             self.defaults,
             self.shared,
@@ -52,6 +62,7 @@ class Dynamics:
             Watch(self.states.size, counts, observe),
             has_jacobian=self._has_jacobian(),
             has_dates=bool(self.triggers),
+            cautions=frozenset(text for text, applies in cautions.items() if applies),
         )
         switches = [number for number in range(len(piecewise.switches)) if number not in self._guards]
         if not (switches or self.triggers or piecewise.has_landmarks or piecewise.irregular):

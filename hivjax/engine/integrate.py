@@ -91,7 +91,14 @@ class _Batch:
         backends = sorted({"simd" if isinstance(kernel, Kernel) else "diffrax" for kernel in kernels})
         fallback = next((self.options.fall_back(item) for item in kernels if isinstance(item, Unsupported)), "")
         solver = "+".join(sorted(method.name for method in used))
-        return Runs(solved.values, solved.status, "+".join(backends), solver, fallback, self._cautions(solved))
+        return Runs(
+            solved.values,
+            solved.status,
+            "+".join(backends),
+            solver,
+            fallback,
+            self.problem.cautions | self._cautions(solved),
+        )
 
     def _cautions(self, solved: Solved) -> frozenset[str]:
         if not (solved.doubt.any() or solved.negative.any()):

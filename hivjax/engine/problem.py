@@ -91,6 +91,7 @@ class Problem:
     unheld: "Problem | None" = None  # the same with its state switches left to the error control, if it has any
     has_jacobian: bool = True
     has_dates: bool = False
+    cautions: frozenset[str] = frozenset()  # that hold for all its runs
     compiled: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
 

@@ -66,11 +66,6 @@ def as_fallen(xp: Namespace, faint: S, atol: S, band: Band[S]) -> Band[S]:
     return Band(xp.where(faint, -math.inf, band.low), xp.where(faint, atol * LEVEL, band.high))
 
 
-def is_inside(xp: Namespace, before: S, after: S, low: S, high: S) -> S:
-    """A state that starts under its band and rises is inside."""
-    return (after >= xp.minimum(low, before)) & (after <= high)
-
-
 def follow(xp: Namespace, y: S, slope: S, atol: S, band: Band[S], depth: S) -> tuple[Band[S], S]:
     """A state's new band, and whether it has risen after a fall. Under −`depth` it is watched no more."""
     fallen, level = band.high < math.inf, atol * LEVEL

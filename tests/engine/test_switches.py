@@ -271,6 +271,26 @@ def test_derivatives_at_an_empty_compartment(backend, solver):
     np.testing.assert_allclose(slopes["force"][:, 0], [0, 0.97 * 4**0.97 / 2], rtol=1e-5)
 
 
+@pytest.mark.parametrize("when", [lambda t: t == 3, lambda t: t % 2 == 0])
+def test_a_test_of_an_instant_is_warned_of(when):
+    model = hj.Model(lambda t, y, p: dict(x=1.0 * when(t)), initial=dict(x=0.0))
+    with pytest.warns(hj.ResultWarning, match="tests the time with =="):
+        hj.simulate(model, [0, 5])
+    sound = model.replace(rates=lambda t, y, p: dict(x=jnp.where(t == 0, 0, when(t // 1))))
+    assert hj.simulate(sound, [0, 4]).x[-1] == pytest.approx(when(np.arange(4)).sum())
+
+
+def test_derivatives_warn_of_a_switch_that_cannot_be_read():
+    def rates(t, y, p):
+        return dict(I=jax.lax.fori_loop(0, 200, lambda _, total: total + growth(t, y, p)["I"] / 200, 0.0))
+
+    assert hj.simulate(model := GROWTH.replace(rates=rates), [0, 10]).I[-1] == pytest.approx(
+        float(grown([0.5, 20, 1])), rel=1e-3
+    )
+    with pytest.warns(hj.ResultWarning, match="cannot find the switch"):
+        hj.elasticities(model, times=[0, 10], outputs="I")
+
+
 def test_a_callback_runs_explicitly_and_has_no_derivatives():
     def rates(t, y, p):
         forcing = jax.pure_callback(np.cos, jax.ShapeDtypeStruct((), float), t, vmap_method="expand_dims")

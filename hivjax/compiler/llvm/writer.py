@@ -81,6 +81,7 @@ class Writer:
         self.known: dict[Node, str] = {}  # nodes that are already in registers
         self.invariant: set[tuple[str, int]] = set()  # further leaves that the function never writes
         self.reread: set[Node] = set()  # leaves to load at every use, which LLVM would else copy to the stack
+        self.pool: dict[float, int] | None = None  # constants to read from the memory `pool`, by their places there
         self.result: Integer = 0
         self._numbers = itertools.count()
 
@@ -207,6 +208,9 @@ class Writer:
 
     def _instruction(self, node: Node) -> str:
         op, vector, truths = node.op, self.vector, self.truths
+        if op == "const" and self.pool is not None and not node.is_truth and node.value != 0:
+            place = self.pool.setdefault(node.value, len(self.pool))
+            return self._load(node.graph.leaf("pool", place))
         if op == "const":
             return (
                 f"splat (i1 {str(node.value).lower()})"

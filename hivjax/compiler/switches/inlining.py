@@ -20,7 +20,8 @@ _LONGEST_SORT = 16
 
 
 def inlined(traced: ClosedJaxpr) -> ClosedJaxpr:
-    return jax.make_jaxpr(lambda *arguments: _inline(traced, arguments))(*traced.in_avals)
+    """Any `eq` that is left is the modeller's own."""
+    return jax.make_jaxpr(lambda *arguments: interpret(traced, arguments, _expand))(*traced.in_avals)
 
 
 def interpret(traced: ClosedJaxpr, arguments: Sequence, rule: Rule, only: Sequence[JaxprEqn] | None = None) -> list:
@@ -54,7 +55,10 @@ def ancestors(traced: ClosedJaxpr, atoms: Sequence[Var | Literal]) -> list[Jaxpr
 
 
 def _inline(traced: ClosedJaxpr, arguments: Sequence) -> list:
-    return interpret(traced, arguments, _expand)
+    def rule(equation: JaxprEqn, operands: list[jax.Array]) -> Sequence[jax.Array]:
+        return [~lax.ne(*operands)] if equation.primitive.name == "eq" else _expand(equation, operands)
+
+    return interpret(traced, arguments, rule)
 
 
 def _expand(equation: JaxprEqn, operands: list[jax.Array]) -> Sequence[jax.Array]:

@@ -48,7 +48,7 @@ class Piecewise:
             found.irregular,
             bool(found.roots),
         )
-        self.has_waves = bool(found.waves)
+        self.has_waves, self.tests_an_instant, self.hides_switch = bool(found.waves), found.instant, found.hidden
         deciding = set(map(id, self._program.for_conditions))
         self.in_conditions = {number for number, switch in enumerate(self.switches) if id(switch.equation) in deciding}
         self.is_traced = any(isinstance(value, jax.core.Tracer) for value in self._program.traced.consts)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from hivjax.compiler.switches.kinds import EVEN, Kind, is_real, kind_of
+from hivjax.model.jaxprs import equations as equations_in
 
 # A comparison of people with 0 may be a guard. So may one with a number this small, if they are also divided by.
 GUARD_LEVEL = 1e-8
@@ -68,6 +69,8 @@ class Findings(NamedTuple):
     waves: list[JaxprEqn]  # sines and cosines of a straight operand
     irregular: bool  # a rate may have a narrow peak elsewhere too
     roots: list[JaxprEqn]  # powers and maxima of states, whose slope at an empty compartment JAX gets wrong
+    instant: bool  # it tests whether the time equals something, which holds for no length of time
+    hidden: bool  # it has a switch that cannot be read, as in a loop of unknown length
 
 
 def search(traced: ClosedJaxpr, equations: Sequence[JaxprEqn], state_names: Sequence[str]) -> Findings:
@@ -80,7 +83,7 @@ def search(traced: ClosedJaxpr, equations: Sequence[JaxprEqn], state_names: Sequ
     def read(atom: Var | Literal) -> _Varies:
         return _constant(atom.val) if isinstance(atom, Literal) else known.get(atom, _Varies())
 
-    divided = set[frozenset[str]]()
+    divided, instant, hidden = set[frozenset[str]](), False, False
     switches, levels, landmarks, waves, roots, irregular = dict[int, Switch](), [], [], [], [], False
     for equation in equations:
         name, operands = equation.primitive.name, list(map(read, equation.invars))
@@ -88,6 +91,11 @@ def search(traced: ClosedJaxpr, equations: Sequence[JaxprEqn], state_names: Sequ
         time_shape, moving = max(times, default=InTime.FLAT), sum(map(bool, times))
         signed = name not in _KEEP_SIGN or any(item.signed for item in operands)
         turns = _turns(equation, operands)
+        if name == "eq" and time_shape is InTime.STRAIGHT and not states and len(set(map(id, equation.invars))) == 2:
+            instant |= not (
+                any(atom is time for atom in equation.invars) and any(item.level == 0 for item in operands)
+            )  # a guard of t = 0
+        hidden |= bool(states or moving) and _hides_switch(equation)
         if name in _SINGULAR:
             divided.add(operands[name == "div"].states)
         if name in ("exp", "div"):  # a bell, or its like
@@ -123,7 +131,21 @@ def search(traced: ClosedJaxpr, equations: Sequence[JaxprEqn], state_names: Sequ
         known.update(dict.fromkeys(equation.outvars, _Varies(time_shape, states, signed, level, turns)))
     switches |= {id(item.equation): item._replace(filled_mode=None) for item in levels if item.states not in divided}
     ordered = [switches[id(equation)] for equation in equations if id(equation) in switches]
-    return Findings([it._replace(divides=it.states in divided) for it in ordered], landmarks, waves, irregular, roots)
+    return Findings(
+        [it._replace(divides=it.states in divided) for it in ordered],
+        landmarks,
+        waves,
+        irregular,
+        roots,
+        instant,
+        hidden,
+    )
+
+
+def _hides_switch(equation: JaxprEqn) -> bool:
+    if (name := equation.primitive.name) in ("while", "scan"):
+        return any(map(kind_of, equations_in(equation.params["body_jaxpr" if name == "while" else "jaxpr"])))
+    return name in ("sort", "argmax", "argmin", "top_k") and not all(map(is_real, equation.outvars))
 
 
 def _turns(equation: JaxprEqn, operands: list[_Varies]) -> tuple[Switch, ...]:

@@ -129,13 +129,14 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
     def _advanced(self, loop: Loop, run: Run) -> Loop:
         before, switching, pattern = loop.progress, self.problem.switching, self.structure.pattern
         now, y, inputs = before.clock, before.y, _inputs(run, before.clock, before.modes)
-        t = control.step_end(jnp, now.t, now.proposal, clock.landing(jnp, switching, now))
+        t, h = control.step_end(jnp, now.t, now.proposal, clock.landing(jnp, switching, now))
         rates = jax.jit(lambda t, y, inputs: self.flat(self.problem.rates(t, self.named(y), inputs)))  # traced once
-        held, one, h = functools.partial(rates, inputs=inputs), stop_gradient(run.rtol / run.rtol), t - now.t
+        held, one = functools.partial(rates, inputs=inputs), stop_gradient(run.rtol / run.rtol)
         system = ArraySystem(held, before.band.high < jnp.inf) if pattern is None else ScalarSystem(held, pattern, one)
         step = self.method.step(system, now.t, y, before.slope, h)
         trial = self._trial(*stop_gradient((before, step, t, run, inputs)), one)._replace(t=t)
-        later, accepted, reach, crossing, status = clock.judge(jnp, switching, now, trial, run.rtol, run.max_steps)
+        later, accepted, reach, crossing = clock.judge(jnp, switching, now, trial, run.rtol)
+        status = clock.status(jnp, later, reach, trial.error, run.max_steps)
         later = later._replace(proposal=stop_gradient(later.proposal), aim=stop_gradient(later.aim))
 
         covered = (run.times > loop.recorded) & (run.times <= reach)

@@ -57,7 +57,7 @@ class Kernel:
         size, count = count_samples(inputs, shared), len(times)
         padded = self._padded(times)
         out, outcomes = np.empty((len(self.equations.observed), size, count)), np.empty((size, driver.OUTCOMES))
-        settings = np.array([options.rtol, options.atol, options.max_steps, times[-1], care], float)
+        settings = w.settings(options.rtol, options.atol, options.max_steps, times[-1], care)
         columns, constants, signals = (
             column_table(inputs, shared),
             shared_vector(inputs, shared),
@@ -106,7 +106,7 @@ class Kernel:
     def _check(self, probes: Probes) -> None:
         """Compare the machine code's starting state, rates and outputs with JAX's."""
         w, count = self.workspace, len(self.equations.y)
-        lanes, settings = aligned(w.size, w.lane_count), np.zeros(5)
+        lanes, settings = aligned(w.size, w.lane_count), w.settings()
         fixed = (shared_vector(probes.inputs, self.problem.shared), settings, self.tables)
         rows = np.arange(w.lane_count) % len(probes.t)
         lanes[w.inputs[0].value[1] :][: len(w.inputs)] = probes.columns[:, rows]

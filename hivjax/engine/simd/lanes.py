@@ -56,8 +56,8 @@ def write_step(
     with w.function("step") as writer:
         system: Any = layout(w, writer)
         y, slope = system.vector(w.y), system.vector(w.slope)
-        t = control.step_end(graph, w.t, w.clock.proposal, clock.landing(graph, switching, w.clock))
-        h, linearise = t - w.t, linearisation and functools.partial(linearisation.at_start, system)
+        t, h = control.step_end(graph, w.t, w.clock.proposal, clock.landing(graph, switching, w.clock))
+        linearise = linearisation and functools.partial(linearisation.at_start, system)
         step = method.step(SimpleNamespace(rates=system.rates, linearise=linearise), w.t, y, slope, h)
 
         def error_term(atol: Node, before: Node, after: Node, *errors: Node) -> Node:
@@ -65,32 +65,26 @@ def write_step(
             return control.error_term(errors, rough_reciprocal(tolerance))
 
         terms = system.each(error_term, system.vector(w.state_atol), y, step.y, *step.errors)
-        bands = system.each(functools.partial(troughs.is_inside, graph), y, step.y, *map(system.vector, w.band))
-        (total, inside), zero = system.total_and_all(terms, bands), None
+        total, zero = system.total(terms), None
         if switching and switching.locates:
             zero, wiggle = _first_zero(w, system, y, step, h)
             total += wiggle
         limit, exponent = control.error_limit(len(w.y)), control.exponent(method.order)
         power = rough_power(total, exponent, control.SAFETY * limit**-exponent)
         trial = clock.Trial(t, total, limit, power, graph.constant(step.sound), zero)
-        now, accepted, reach, crossing, status = clock.judge(graph, switching, w.clock, trial, w.rtol, w.max_steps)
-        status, alert = graph.where(crossing & (status < -1.0), _AT_CROSSING, status), accepted & ~inside
-        scalars = [*w.clock_stores(now), (w.status, status), (w.began, w.t), (w.inverse_h, 1.0 / h), (w.reach, reach)]
-        if linearisation:
-            # An implicit step damps a mode that grows much faster than itself, so no rise would show.
-            hidden = accepted & (w.fallen > 0.0) & linearisation.growing
-            scalars, alert = (
-                [*scalars, (w.doubt, graph.where(hidden, float(troughs.Doubt.SURE), w.doubt))],
-                alert | hidden,
-            )
+        now, accepted, reach, crossing = clock.judge(graph, switching, w.clock, trial, w.rtol)
+        scalars = [*w.clock_stores(now), (w.error, total), (w.began, w.t), (w.inverse_h, 1.0 / h), (w.reach, reach)]
+        scalars += [(w.crossing, graph.where(crossing, 1.0, 0.0))] if switching else []
 
         def updated(old: Node, new: Node) -> Node:
             return graph.where(accepted, new, old)
 
         vectors = [(w.y, system.each(updated, y, step.y)), (w.slope, system.each(updated, slope, step.slope))]
-        stopped = ~graph.equal(status, control.RUNNING) | alert
-        system.commit((y, *step.dense), vectors, [*scalars, (w.alert, graph.where(alert, 1.0, 0.0))], also=[stopped])
-        writer.result = writer.lanes_where(stopped)
+        stopped = clock.is_over(now, reach, w.max_steps) | crossing
+        # An implicit step damps a mode that grows much faster than itself, so no rise would show.
+        hidden = [accepted & linearisation.growing] if linearisation else []
+        under = system.commit((y, *step.dense), vectors, scalars, [stopped, *hidden], watching.sinking(w, system))
+        writer.result = writer.integer("or", writer.lanes_where(stopped), watching.alerts(w, system, under, *hidden))
 
 
 def _first_zero(w: Workspace, system: Any, y: Any, step: Attempt, h: Node) -> tuple[Node, Node]:
@@ -111,8 +105,10 @@ def write_attend(workspace: Workspace, method: Method) -> None:
     w, graph = workspace, workspace.graph
     watching.write_watch(w)
     with w.function("attend") as writer:
-        with writer.when_any(w.alert > 0.0):
-            writer.call("watch", common())
+        status = clock.status(graph, w.clock, w.reach, w.error, w.max_steps)
+        if w.switching:
+            status = graph.where((w.crossing > 0.0) & (status < -1.0), _AT_CROSSING, status)
+        writer.assign([(w.status, watching.unless_in_doubt(w, status))])
         if not method.solves:
             watching.check_returns(w, writer, graph.equal(w.status, 0.0) | graph.equal(w.status, _AT_CROSSING))
         if w.switching:
@@ -125,7 +121,7 @@ def write_attend(workspace: Workspace, method: Method) -> None:
 def _cross(w: Workspace, writer: Writer) -> None:
     graph, equations, switching, loops = w.graph, w.equations, w.switching, Looped(w, writer)
     assert switching
-    crossing, (t, unsettled, began) = graph.equal(w.status, _AT_CROSSING), w.take(3)
+    crossing, (t, unsettled) = graph.equal(w.status, _AT_CROSSING), w.take(2)
 
     def keep(slots: list[Node], values: list[Node]) -> Stores:
         return [(slot, graph.where(crossing, value, slot)) for slot, value in zip(slots, values, strict=True)]
@@ -137,14 +133,13 @@ def _cross(w: Workspace, writer: Writer) -> None:
     if switching.resets:
         pairs = zip(w.y, rest, w.slope, strict=False)
         stores += keep(w.slope, [troughs.trend(graph, old, new, slope, after - w.t) for old, new, slope in pairs])
-    writer.assign([*stores, (w.alert, graph.where(crossing, 1.0, 0.0)), (began, w.status)])
-    crossing = graph.equal(began, _AT_CROSSING)
+    writer.assign([*stores, (w.alert, graph.where(crossing, 1.0, 0.0))])
     if switching.resets:
         writer.call("watch", common())
     call_at_point(w, writer, "rates", t, w.y[0], w.spare[0])
-    loops.commit((), [(w.slope, graph.where(crossing, loops.vector(w.spare), loops.vector(w.slope)))], [])
+    loops.for_each([(slope := loops.vector(w.slope), graph.where(crossing, loops.vector(w.spare), slope))])
     watching.note_faint_inflows(w, loops, crossing)
-    fresh, going = _first_step(w, loops), graph.maximum(w.status, control.RUNNING)
+    fresh, going = _first_step(w, loops), watching.unless_in_doubt(w, graph.constant(control.RUNNING))
     moved, status = clock.past_crossing(graph, switching, w.clock, t, fresh, unsettled > 0.0, w.fallen > 0.0, going)
     moved = clock.foreseeing(graph, switching, moved, *w.rewritten(equations.next_stop, t, w.y))
     writer.assign(keep(*map(list, zip(*w.clock_stores(moved), (w.status, status), strict=True))))

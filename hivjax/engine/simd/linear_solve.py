@@ -78,7 +78,7 @@ class Linearisation:
         diagonal = loops.vector(registers[plan.size :])
         loops.for_each([(diagonal, diagonal - shift)])
         least_pivot = _interpret_factorisation(w, writer, plan, base)
-        self.growing = loops.fold(lambda least: w.graph.minimum(diagonal, least))[0] < 0.0
+        self.growing = loops.fold(lambda least: w.graph.minimum(diagonal, least)) < 0.0
         program = _program(w, writer, plan.solve)
 
         def solve(right: Node) -> Node:

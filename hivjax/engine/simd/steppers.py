@@ -31,9 +31,14 @@ class Unrolled:
     def each(self, function: Callable[..., Node], *vectors: Vector) -> Vector:
         return Vector(map(function, *(vector.items for vector in vectors)))
 
-    def total_and_all(self, numbers: Vector, truths: Vector) -> tuple[Node, Node]:
-        watched = truths.items[: self.workspace.watch.size]
-        return functools.reduce(Node.__add__, numbers.items), functools.reduce(Node.__and__, watched)
+    def total(self, vector: Vector) -> Node:
+        """In two halves, since the next step waits for it."""
+        halves = (vector.items[start::2] for start in range(min(len(vector.items), 2)))
+        return functools.reduce(Node.__add__, (functools.reduce(Node.__add__, half) for half in halves))
+
+    def any(self, truths: Vector) -> Node:
+        """Among the watched states."""
+        return functools.reduce(Node.__or__, truths.items[: self.workspace.watch.size])
 
     def margins(self, t: Node, y: Vector) -> list[Node]:
         return self.workspace.rewritten(self.workspace.margins, t, y.items)
@@ -46,12 +51,14 @@ class Unrolled:
         dense: Sequence[Vector],
         vectors: list[tuple[list[Node], Vector]],
         scalars: Stores,
-        also: Sequence[Node] = (),
-    ) -> None:
-        """Store the dense output of the needed states, whole vectors, and scalars."""
+        also: Sequence[Node],
+        test: Callable[..., Vector],
+    ) -> Node:
+        """Store the needed states' dense output, whole vectors, and scalars. Returns `any(test(*vectors))`."""
         coefficients = [vector.items[index] for index in self.workspace.equations.needed for vector in dense]
         stores = [pair for slots, vector in vectors for pair in zip(slots, vector.items, strict=True)]
         self.writer.assign([*zip(self.workspace.dense, coefficients, strict=False), *stores, *scalars], also)
+        return self.any(test(*(self.vector(slots) for slots, _ in vectors)))
 
 
 class Looped:
@@ -73,22 +80,20 @@ class Looped:
         return function(*vectors)
 
     def total(self, vector: Node) -> Node:
-        return self.fold(lambda total: total + vector)[0]
+        return self.fold(lambda total: total + vector)
 
-    def total_and_all(self, numbers: Node, truths: Node) -> tuple[Node, Node]:
-        total, failed = self.fold(lambda total: total + numbers, lambda failed: self.graph.where(truths, failed, 1.0))
-        return total, failed <= 0.0
+    def any(self, truths: Node, stores: Sequence[tuple[Node, Node]] = ()) -> Node:
+        return self.fold(lambda found: self.graph.where(truths, 1.0, found), stores) > 0.0
 
-    def fold(self, *updates: Callable[[Node], Node]) -> list[Node]:
-        """Numbers that start at 0 and are updated at each element, in one loop."""
-        writer, names = self.writer, [self.writer.variable(self.writer.vector) for _ in updates]
-        writer.memory |= {name: Memory(name, 0) for name in names}
-        running = [self.graph.leaf(name, 0, Level.ELEMENT) for name in names]
-        writer.assign((item, self.graph.constant(0)) for item in running)
-        self.for_each([(item, update(item)) for item, update in zip(running, updates, strict=True)])
-        for result in (results := [self.graph.leaf(name, 0) for name in names]):
-            writer.value(result)
-        return results
+    def fold(self, update: Callable[[Node], Node], stores: Sequence[tuple[Node, Node]] = ()) -> Node:
+        """A number that starts at 0 and is updated at each element, in a loop that also makes `stores`."""
+        writer = self.writer
+        name = writer.variable(writer.vector)
+        writer.memory[name], running = Memory(name, 0), self.graph.leaf(name, 0, Level.ELEMENT)
+        writer.assign([(running, self.graph.constant(0))])
+        self.for_each([*stores, (running, update(running))])
+        writer.value(result := self.graph.leaf(name, 0))
+        return result
 
     def rates(self, t: Node, y: Node) -> Node:
         return self.call("rates", t, y)
@@ -110,10 +115,15 @@ class Looped:
         return out
 
     def commit(
-        self, dense: Sequence[Node], vectors: list[tuple[list[Node], Node]], scalars: Stores, also: Sequence[Node] = ()
-    ) -> None:
+        self,
+        dense: Sequence[Node],
+        vectors: list[tuple[list[Node], Node]],
+        scalars: Stores,
+        also: Sequence[Node],
+        test: Callable[..., Node],
+    ) -> Node:
         workspace, writer, lanes = self.workspace, self.writer, self.workspace.lane_count
-        if dense and (needed := workspace.equations.needed):
+        if needed := workspace.equations.needed:
             stores = self._prepared(
                 [(self.graph.leaf("dense", k, Level.ELEMENT), item) for k, item in enumerate(dense)]
             )
@@ -124,9 +134,9 @@ class Looped:
                 )
                 writer.memory["dense"] = Memory(writer.offset(first, position, workspace.dense_terms * lanes), lanes)
                 writer.assign(stores)
-        if vectors:
-            self.for_each([(self.vector(slots), vector) for slots, vector in vectors])
+        found = self.any(test(*(new for _, new in vectors)), [(self.vector(slots), new) for slots, new in vectors])
         writer.assign(scalars, also)
+        return found
 
     def for_each(self, stores: Stores) -> None:
         writer, lanes, stores = self.writer, self.workspace.lane_count, self._prepared(stores)

@@ -1,7 +1,8 @@
 """The parts of a kernel that watch for troughs and for negative people. They loop over the states, and seldom run."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from hivjax.compiler.graph.nodes import Node
 from hivjax.compiler.llvm.writer import Memory, Writer
@@ -9,7 +10,7 @@ from hivjax.engine import control, troughs
 from hivjax.engine.problem import Status
 from hivjax.engine.simd.steppers import Looped, Stores
 from hivjax.engine.simd.straight_line import call_at_point, write_at_point
-from hivjax.engine.simd.workspace import Workspace
+from hivjax.engine.simd.workspace import Workspace, common
 from hivjax.engine.troughs import Doubt
 
 
@@ -35,8 +36,31 @@ def note_faint_inflows(w: Workspace, loops: Looped, lanes: Node) -> None:
     _each(w, writer, watched, [(low, band.low), (high, band.high), _noting(w.fallen, faint)])
 
 
+def sinking(w: Workspace, system: Any) -> Callable:
+    """A test of the states and their slopes. One that starts under its band and rises is not sinking."""
+    return lambda *states: system.each(
+        lambda y, slope, low: (y < low) & (slope < 0.0), *states, system.vector(w.band.low)
+    )
+
+
+def alerts(w: Workspace, system: Any, under: Node, hidden_growth: Node | None = None) -> str:
+    """After a step, watches the lanes in which a state has left its band. Returns any that this has ended, as bits."""
+    graph, writer, ended = w.graph, system.writer, system.writer.variable(start=0)
+    y, high = map(system.vector, (w.y, w.band.high))
+    writer.value(under)
+    with writer.when_any(under | (w.fallen > 0.0)):
+        alert = under | system.any(system.each(Node.__gt__, y, high))
+        if hidden_growth is not None:
+            writer.assign([_noting(w.doubt, doubted := hidden_growth & (w.fallen > 0.0), Doubt.SURE)], also=[doubted])
+            alert |= doubted
+        writer.assign([(w.alert, graph.where(alert, 1.0, 0.0))], also=[alert])
+        with writer.when_any(alert):
+            writer.store(writer.call("watch", common()), ended)
+    return writer.load(ended)
+
+
 def write_watch(workspace: Workspace) -> None:
-    """`watch` moves the bands of the lanes on alert, and ends those of their runs that must be repeated."""
+    """`watch` moves the bands of the lanes on alert, and returns those whose runs must be repeated, as bits."""
     w, graph, alert, (people, position) = workspace, workspace.graph, workspace.alert > 0.0, workspace.take(2)
     with w.function("watch") as writer:
         y, slope, atol, low, high = map(Looped(w, writer).vector, (w.y, w.slope, w.state_atol, *w.band))
@@ -49,7 +73,7 @@ def write_watch(workspace: Workspace) -> None:
         stores = [(slot, graph.where(alert, new, slot)) for slot, new in zip((low, high), band, strict=True)]
         stores += [_noting(w.doubt, alert & risen), _noting(w.fallen, alert & (band.high < math.inf))]
         _each(w, writer, range(w.watch.size), stores)
-        writer.assign([_ending(w, w.doubt > 0.0)])
+        writer.result = writer.lanes_where(unless_in_doubt(w, graph.constant(0)) > 0.0)
     if w.equations.bent:
         write_at_point(w, "bent", w.equations.bent)
 
@@ -60,7 +84,7 @@ def check_returns(w: Workspace, writer: Writer, pausing: Node) -> None:
     with writer.when_any(pausing := pausing & (w.fallen > 0.0)):
         returning = pausing & troughs.is_returning(y, slope, high, w.clock.span)
         _each(w, writer, range(w.watch.size), [_noting(w.doubt, returning, Doubt.SURE)])
-        writer.assign([_ending(w, w.doubt > 0.0)])
+        writer.assign([(w.status, unless_in_doubt(w, w.status))])
 
 
 def check_outputs(w: Workspace, writer: Writer) -> None:
@@ -74,12 +98,13 @@ def check_outputs(w: Workspace, writer: Writer) -> None:
                 _each(w, writer, range(len(w.y)), [(spare, troughs.nudged(graph, y, atol, high, times))])
                 call_at_point(w, writer, "bent", w.t, w.spare[0], slots[0])
             hangs = finished & troughs.hangs_on_fallen(outputs, w.rtol, w.atol)
-            writer.assign([_noting(w.doubt, hangs, Doubt.SURE), _ending(w, hangs)])
+            writer.assign([_noting(w.doubt, hangs, Doubt.SURE)])
+            writer.assign([(w.status, unless_in_doubt(w, w.status))])
 
 
-def _ending(w: Workspace, in_doubt: Node) -> tuple[Node, Node]:
+def unless_in_doubt(w: Workspace, status: Node) -> Node:
     ordinary = w.graph.equal(w.care, float(troughs.Care.ORDINARY))
-    return w.status, w.graph.where(in_doubt & ordinary, float(Status.UNRESOLVED), w.status)
+    return w.graph.where((w.doubt > 0.0) & ordinary, float(Status.UNRESOLVED), status)
 
 
 def _noting(flag: Node, truth: Node, value: int = 1) -> tuple[Node, Node]:

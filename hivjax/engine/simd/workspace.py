@@ -8,6 +8,7 @@ import numpy as np
 from hivjax.compiler.graph.like_terms import collect_like_terms
 from hivjax.compiler.graph.nodes import Level, Node, substitute, walk
 from hivjax.compiler.graph.shortcuts import with_shortcuts
+from hivjax.compiler.llvm.machine import aligned
 from hivjax.compiler.llvm.vector_math import expand
 from hivjax.compiler.llvm.writer import Memory, Module, Writer
 from hivjax.engine.clock import SMOOTH_FIELDS, Clock
@@ -15,7 +16,9 @@ from hivjax.engine.methods.method import Method
 from hivjax.engine.simd.equations import Equations
 from hivjax.engine.troughs import Band
 
-# Every function of a kernel starts with these. `settings` holds rtol, atol, max_steps, the last time and the care.
+# Every function of a kernel starts with these. `settings` holds rtol, atol, max_steps, the last time and the care,
+# and then the constants.
+_SETTINGS = 8
 COMMON = "ptr noalias %lanes, ptr noalias %shared, ptr noalias %settings, ptr noalias %tables"
 
 
@@ -29,6 +32,7 @@ class Workspace:
     def __init__(self, equations: Equations, input_count: int, lane_count: int, method: Method) -> None:
         self.equations, self.graph, self.module = equations, equations.graph, Module()
         self.size, self.lane_count, self.dense_terms = 0, lane_count, method.dense_degree + 1
+        self.pool: dict[float, int] = {}
         self._tables: list[np.ndarray] = []
         self.rtol, self.atol, self.max_steps, self.last_time, self.care = (
             self.graph.leaf("settings", i) for i in range(5)
@@ -53,7 +57,8 @@ class Workspace:
         self.carried = self.size
         self.rates, self.margins = (self.rewritten(nodes, expanded=False) for nodes in (rates, margins))
         # What the last step leaves for its dense output, which covers the times from `began` to `reach`.
-        self.status, self.alert, self.began, self.inverse_h, self.reach = self.take(5)
+        self.began, self.inverse_h, self.reach = self.take(3)
+        self.error, self.crossing, self.alert, self.status = self.take(4)
         self.dense = self.take(self.dense_terms * len(equations.needed))
         self.spare = self.take(len(equations.y))
         self.inputs = self.take(input_count)
@@ -83,6 +88,11 @@ class Workspace:
         self._tables.append(np.asarray(integers, np.int32).ravel())
         return writer.offset("%tables", sum(map(len, self._tables[:-1])), kind="i32")
 
+    def settings(self, *values: float) -> np.ndarray:
+        memory = aligned(_SETTINGS + self.lane_count * len(self.pool))
+        memory[: len(values)], memory[_SETTINGS:] = values, np.repeat(list(self.pool), self.lane_count)
+        return memory
+
     def tables(self) -> np.ndarray:
         return np.concatenate([np.zeros(1, np.int32), *self._tables])[1:]
 
@@ -97,6 +107,9 @@ class Workspace:
             writer.memory |= {
                 name: Memory(f"%{name}", 1, uniform=True, invariant=True) for name in ("shared", "settings")
             }
+            # As whole vectors behind a pointer, constants need neither a register nor an instruction of their own.
+            pool = writer.offset("%settings", _SETTINGS)
+            writer.pool, writer.memory["pool"] = self.pool, Memory(pool, self.lane_count, invariant=True)
             if not preparing:
                 writer.invariant = {slot.value for slot in self.hoisted.values()}
             yield writer
