@@ -106,7 +106,7 @@ def judge(xp: Namespace, switching: Discontinuities | None, clock: Clock[S], tri
             proposal, accepted = xp.where(overshot, clock.proposal, proposal), accepted & ~overshot
         crossing = (accepted & (t >= clock.stop - clock.gap)) | crossing
         # An output at a jump's time is from before it, and one at an event's time from after.
-        reach = xp.minimum(t, clock.stop - clock.gap) if switching.resets else t + clock.gap * 3.0
+        reach = xp.minimum(clock.stop - clock.gap, t) if switching.resets else t + clock.gap * 3.0
     reach, now, steps = xp.where(accepted, reach, -math.inf), xp.where(accepted, t, clock.t), clock.steps + 1.0
     return Verdict(clock._replace(t=now, proposal=proposal, steps=steps, aim=aim), accepted, reach, crossing)
 

@@ -284,9 +284,8 @@ def test_derivatives_warn_of_a_switch_that_cannot_be_read():
     def rates(t, y, p):
         return dict(I=jax.lax.fori_loop(0, 200, lambda _, total: total + growth(t, y, p)["I"] / 200, 0.0))
 
-    assert hj.simulate(model := GROWTH.replace(rates=rates), [0, 10]).I[-1] == pytest.approx(
-        float(grown([0.5, 20, 1])), rel=1e-3
-    )
+    model = GROWTH.replace(rates=rates)
+    assert hj.simulate(model, [0, 10]).I[-1] == pytest.approx(float(grown([0.5, 20, 1])), rel=1e-3)
     with pytest.warns(hj.ResultWarning, match="cannot find the switch"):
         hj.elasticities(model, times=[0, 10], outputs="I")
 

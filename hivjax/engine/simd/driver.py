@@ -65,8 +65,9 @@ class _Driver:
             self._stage()
         row, bit, target = writer.load(self.next_row), writer.integer("shl", 1, lane), writer.offset("%lanes", lane)
         writer.store(0, "%cursors", lane)
-        # An idle lane steps from a time of NaN, so that it accepts nothing.
-        writer.store("0x7ff8000000000000", w.address(writer, w.t, target), kind="double")
+        # An idle lane steps from a time of NaN, by a length of NaN, so that it reaches no output time.
+        for slot in (w.t, w.clock.proposal):
+            writer.store("0x7ff8000000000000", w.address(writer, slot, target), kind="double")
         writer.store(writer.integer("and", writer.load(self.active), writer.integer("xor", bit, -1)), self.active)
         with writer.when(writer.integer("icmp slt", row, writer.load(self.staged_end))):
             source = writer.offset("%staged", writer.integer("sub", row, writer.load(self.staged_start)))
