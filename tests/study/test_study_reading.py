@@ -78,7 +78,8 @@ def test_every_form_of_vary(write, tmp_path):
     assert space["gamma"].median() == pytest.approx(1)
     assert dict(space.correlations) == {("beta", "initial.I"): 0.5}
     assert (space.groups["rates"], space.groups["limits"]) == (("beta", "gamma"), ("cap",))
-    draws = hj.latin_hypercube(space, 200)
+    with pytest.warns(hj.ResultWarning, match="move the rank correlation"):
+        draws = hj.latin_hypercube(space, 200)
     assert ((draws["gamma"] <= draws["beta"]) & (draws["beta"] < 3)).all()
 
 

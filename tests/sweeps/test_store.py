@@ -50,7 +50,9 @@ def copy(unbroken, tmp_path):
 def batches(monkeypatch):
     """The size of each batch that is run."""
     sizes, run = [], Runner.run
-    monkeypatch.setattr(Runner, "run", lambda self, inputs: sizes.append(inputs.size) or run(self, inputs))
+    monkeypatch.setattr(
+        Runner, "run", lambda self, inputs, quiet: sizes.append(inputs.size) or run(self, inputs, quiet)
+    )
     return sizes
 
 
