@@ -11,6 +11,7 @@ NAMES = (
     "engine",
     "release",
     "switches",
+    "real_size",
     "limit",
     "startup",
     "reproduction",

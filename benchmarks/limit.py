@@ -17,11 +17,10 @@ from hivjax.engine.binding import engine_inputs, problem_for
 from hivjax.engine.methods import METHODS
 from hivjax.engine.options import Options
 from hivjax.engine.simd import lanes
-from hivjax.engine.simd.equations import Equations
 from hivjax.engine.simd.kernel import kernel_for
 from hivjax.engine.simd.linear_solve import Linearisation
+from hivjax.engine.simd.scalar_workspace import ScalarWorkspace
 from hivjax.engine.simd.steppers import Unrolled
-from hivjax.engine.simd.workspace import Workspace
 from hivjax.model.inputs import read_inputs
 
 KINDS = {"fmuladd": "fused", "fmul": "multiply", "fadd": "add", "fsub": "add", "fdiv": "divide"}
@@ -60,7 +59,7 @@ def measure(name: str, workload: Workload) -> None:
     steps = (
         kernel_for(problem, method, workload.times).run(workload.times, inputs, Options(), lambda _: None).steps.mean()
     )
-    workspace = Workspace(Equations(problem), len(inputs), width, method)
+    workspace = ScalarWorkspace(problem, width, method)
     lanes.write_step(workspace, method, Unrolled, Linearisation(workspace) if method.solves else None)
     found = re.findall(r"= (?:call \S+ x double> @llvm\.)?(f\w+)", workspace.module.functions[-1])
     mix = collections.Counter(KINDS[op] for op in found if op in KINDS)

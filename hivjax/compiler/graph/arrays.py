@@ -97,22 +97,19 @@ def _dot(graph: Graph, a: np.ndarray, b: np.ndarray, *, dimension_numbers: Any, 
     return filled([*shapes[0][0], *shapes[0][1], *shapes[1][1]], sums)
 
 
-_COMBINE: dict[str, tuple[Combine, float]] = {
+COMBINATIONS: dict[str, tuple[Combine, float]] = {
     "sum": (operator.add, 0.0),
     "prod": (operator.mul, 1.0),
     "max": (largest, -math.inf),
     "min": (smallest, math.inf),
+    "and": (smallest, True),
+    "or": (largest, False),
 }
 
-ARRAY_RULES: dict[str, Callable[..., Any]] = {
+# These only rearrange elements, and so serve arrays of anything.
+MOVES: dict[str, Callable[..., Any]] = {
     **{name: lambda graph, x, **_: x for name in ("copy", "name", "stop_gradient")},
     "device_put": lambda graph, *arrays, **_: arrays,
-    **{f"reduce_{name}": _reduction(*rule) for name, rule in _COMBINE.items()},
-    **{f"cum{name}": _running(rule[0]) for name, rule in _COMBINE.items()},
-    "reduce_and": _reduction(smallest, True),
-    "reduce_or": _reduction(largest, False),
-    "argmax": _position_of(operator.gt),
-    "argmin": _position_of(operator.lt),
     "broadcast_in_dim": _broadcast,
     "reshape": lambda graph, x, *, new_sizes, dimensions: x.transpose(dimensions or range(x.ndim)).reshape(new_sizes),
     "squeeze": lambda graph, x, *, dimensions: x.squeeze(tuple(dimensions)),
@@ -125,6 +122,13 @@ ARRAY_RULES: dict[str, Callable[..., Any]] = {
     "split": lambda graph, x, *, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
     "slice": _slice,
     "pad": _pad,
+}
+ARRAY_RULES: dict[str, Callable[..., Any]] = {
+    **MOVES,
+    **{f"reduce_{name}": _reduction(*rule) for name, rule in COMBINATIONS.items()},
+    **{f"cum{name}": _running(rule[0]) for name, rule in COMBINATIONS.items()},
+    "argmax": _position_of(operator.gt),
+    "argmin": _position_of(operator.lt),
     "iota": _iota,
     "dot_general": _dot,
 }

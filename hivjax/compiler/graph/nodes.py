@@ -36,6 +36,7 @@ _FOLD: dict[str, Callable[..., Any]] = dict(
     sin=np.sin, cos=np.cos, tanh=np.tanh,
     lt=np.less, le=np.less_equal, eq=np.equal, both=np.logical_and, either=np.logical_or, invert=np.logical_not,
 )  # fmt: skip
+_STEEP_AT_ZERO = frozenset({"log", "log2", "log1p", "pow", "sqrt", "div"})
 _TRUTH_VALUED = frozenset({"lt", "le", "eq", "both", "either", "invert"})
 _FINITE_IF_ARGUMENTS_ARE = frozenset({"leaf", "add", "sub", "mul", "neg", "abs", "select", "sin", "cos", "tanh"})
 
@@ -233,6 +234,29 @@ def substitute(
             new = node.graph.rebuild(node, [done[arg] for arg in node.args]) if node.args else node
             done[node] = rewrite(new) if rewrite and new.args else new
     return [done[root] for root in roots]
+
+
+def count_operations(nodes: Iterable[Node]) -> int:
+    return sum(bool(node.args) for node in walk(nodes))
+
+
+def evaluate(root: Node, leaves: Mapping[Node, np.ndarray | None]) -> np.ndarray:
+    """`root` under NumPy, for arrays of its leaves' values."""
+    done: dict[Node, Any] = dict(leaves)
+    for node in walk([root]):
+        args = [done[arg] for arg in node.args]
+        if node.op == "lookup":
+            done[node] = np.take(node.value, np.nan_to_num(args[0]).astype(int), mode="clip")
+        elif node.op != "leaf":
+            done[node] = (
+                node.value if node.op == "const" else np.where(*args) if node.op == "select" else _FOLD[node.op](*args)
+            )
+    return np.asarray(done[root], float)
+
+
+def is_steep(node: Node, moves: Callable[[Node], bool]) -> bool:
+    """Whether it is a logarithm or a root of something that `moves`, or a quotient by it."""
+    return node.op in _STEEP_AT_ZERO and any(map(moves, walk([node.args[node.op == "div"]], moves)))
 
 
 def product(first: Node, second: Node) -> Node:

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal
 
 from hivjax.compiler.graph.arithmetic import choose, elementwise_rule
 from hivjax.compiler.graph.arrays import ARRAY_RULES, constants
@@ -16,7 +16,7 @@ from hivjax.compiler.graph.nodes import MAX_NODES, Graph, Unsupported
 from hivjax.model.jaxprs import carry_of
 
 _ARRAY_RULES = ARRAY_RULES | INDEXING_RULES
-_CALLS = {
+CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
@@ -26,7 +26,7 @@ _CALLS = {
 }
 _PLACEMENT_OPTIONS = ("sharding", "out_sharding")
 _EXACT_AS_FLOAT64 = frozenset(map(np.dtype, ("bool", "int32", "int64", "uint32", "float64")))
-_MAX_LOOP_LENGTH = 4096
+MAX_LOOP_LENGTH = 4096
 
 
 def unroll(graph: Graph, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -50,7 +50,7 @@ def _interpret(graph: Graph, traced: Any, arguments: Sequence[np.ndarray]) -> li
         return constants(graph, variable.val) if isinstance(variable, Literal) else values[variable]
 
     for equation in _needed(jaxpr):
-        results = _apply(graph, equation, [read(variable) for variable in equation.invars])
+        results = apply_to_nodes(graph, equation, [read(variable) for variable in equation.invars])
         values.update(zip(equation.outvars, results, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
 
@@ -64,10 +64,10 @@ def _needed(jaxpr: Any) -> list[Any]:
     return equations[::-1]
 
 
-def _apply(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+def apply_to_nodes(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
     name, options = equation.primitive.name, equation.params
-    if name in _CALLS:
-        return _interpret(graph, options[_CALLS[name]], operands)
+    if name in CALLS:
+        return _interpret(graph, options[CALLS[name]], operands)
     if name == "cond":
         branches = [_interpret(graph, branch, operands[1:]) for branch in options["branches"]]
         pick: Any = np.frompyfunc(lambda *cases: choose(operands[0].item(), list(cases)), len(branches), 1)
@@ -85,14 +85,23 @@ def _apply(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np.n
         return _by_jax(graph, equation, operands)
 
 
-def _by_rule(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
-    name, outputs = equation.primitive.name, [variable.aval for variable in equation.outvars]
-    options = {key: value for key, value in equation.params.items() if key not in _PLACEMENT_OPTIONS}
-    for output in outputs:
+def options_of(equation: JaxprEqn) -> dict[str, Any]:
+    return {key: value for key, value in equation.params.items() if key not in _PLACEMENT_OPTIONS}
+
+
+def require_exact(equation: Any, most: int) -> None:
+    """Its results must be numbers that float64 holds, and at most this many."""
+    for output in (variable.aval for variable in equation.outvars):
         if output.dtype not in _EXACT_AS_FLOAT64:
             raise Unsupported(f"it computes with {output.dtype} values")
-        if math.prod(output.shape) > MAX_NODES:
+        if math.prod(output.shape) > most:
             raise Unsupported(f"it makes an array of shape {output.shape}")
+
+
+def _by_rule(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+    name, outputs = equation.primitive.name, [variable.aval for variable in equation.outvars]
+    options = options_of(equation)
+    require_exact(equation, MAX_NODES)
     try:
         if name in _ARRAY_RULES and not (name in ("reduce_and", "reduce_or") and outputs[0].dtype != bool):
             results = _ARRAY_RULES[name](graph, *operands, **options)
@@ -124,7 +133,7 @@ def _by_jax(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np.
 
 def _scan(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
     body, length = equation.params["jaxpr"], equation.params["length"]
-    if not 0 < length <= _MAX_LOOP_LENGTH:
+    if not 0 < length <= MAX_LOOP_LENGTH:
         raise Unsupported(f"it has a loop of {length:,} turns")
     first, last = carry_of(equation, body)
     carried = last - first

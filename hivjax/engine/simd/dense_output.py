@@ -4,31 +4,33 @@ Lanes drift apart, so across lanes most of a vector would be idle and every stor
 A lane's `trace` holds the needed states at the output times, one row of `pitch` doubles per state.
 """
 
+from collections.abc import Sequence
+
+from hivjax.compiler.graph.nodes import Node
 from hivjax.compiler.llvm.writer import Memory, Writer
 from hivjax.engine.methods.method import interpolate
-from hivjax.engine.simd.workspace import Workspace
+from hivjax.engine.simd.workspace import RECORDING, Workspace
 
 _STATES_WITHOUT_A_BRANCH = 4
 
 
-def write_record(workspace: Workspace) -> None:
-    """`record` interpolates every lane's last step at the output times that it covered."""
-    w, graph, lanes, needed = workspace, workspace.graph, workspace.lane_count, len(workspace.equations.needed)
-    arguments = ", ptr noalias %times, ptr noalias %traces, ptr noalias %cursors, i64 %pitch"
+def write_record(workspace: Workspace, slots: Sequence[Node], terms: int) -> None:
+    """`record` interpolates every lane's last step, `terms` slots a state, at the output times that it covered."""
+    w, graph, lanes, needed = workspace, workspace.graph, workspace.lane_count, workspace.trace_rows
     time = graph.leaf("times", 0)
     theta = (time - w.began) * w.inverse_h
     if w.switching:
         theta = graph.maximum(theta, 0.0)  # a run starts, and resumes from a crossing, a gap late
-    start, *dense = (graph.leaf("dense", k) for k in range(w.dense_terms))
+    start, *dense = (graph.leaf("dense", k) for k in range(terms))
 
     def write_state(writer: Writer, index: int | str, lane: str, trace: str) -> None:
-        coefficients = writer.offset(w.address(writer, w.dense[0], lane), index, w.dense_terms * lanes)
+        coefficients = writer.offset(w.address(writer, slots[0], lane), index, terms * lanes)
         writer.memory["dense"] = Memory(coefficients, lanes, uniform=True)
         writer.memory["trace"] = Memory(writer.offset(trace, index, "%pitch"), 0)
         writer.assign([(graph.leaf("trace", 0), interpolate(start, dense, theta))])
 
     with (
-        w.function("record", arguments, one_lane=True) as writer,
+        w.function("record", RECORDING, one_lane=True) as writer,
         writer.loop(lanes) as number,
         writer.repeat() as more,
     ):
@@ -50,13 +52,11 @@ def write_record(workspace: Workspace) -> None:
         writer.leave_if(writer.integer("icmp ne", due, lanes), more)
 
 
-def write_observe(workspace: Workspace) -> None:
+def write_observe(workspace: Workspace, values: Sequence[Node]) -> None:
     """`observe` turns a finished lane's trace into its outputs, each a row of `out`, `stride` doubles apart."""
-    w, graph, equations = workspace, workspace.graph, workspace.equations
+    w, graph = workspace, workspace.graph
     arguments = ", ptr noalias %times, ptr noalias %trace, ptr noalias %out, i64 %count, i64 %pitch, i64 %stride"
-    rows = {state: graph.leaf("trace", row) for row, state in enumerate(equations.needed)}
     time = graph.leaf("times", 0)
-    values = w.rewritten(equations.observed, time, [rows.get(index, state) for index, state in enumerate(equations.y)])
     with w.function("observe", arguments, one_lane=True) as writer, writer.loop("%count", step=w.lane_count) as first:
         writer.memory["times"] = Memory(writer.offset("%times", first), 0)
         writer.memory["trace"] = Memory(writer.offset("%trace", first), "%pitch")

@@ -5,7 +5,7 @@ Threads claim samples from one counter, a vector at a time, and start them toget
 
 from hivjax.compiler.llvm.machine import write_gather
 from hivjax.compiler.llvm.writer import Writer
-from hivjax.engine.simd.workspace import Workspace, common
+from hivjax.engine.simd.workspace import RECORDING, Workspace, common
 
 # `signals` holds the counter of claimed samples and, a cache line later, a flag that asks threads to stop.
 CLAIMED, CANCELLED = 0, 8
@@ -39,8 +39,10 @@ class _Driver:
             with writer.repeat() as stepping:
                 flag = writer.offset("%signals", CANCELLED, kind="i64")
                 writer.leave_if(writer.integer("icmp ne", writer.let(f"load volatile i64, ptr {flag}"), 0), working)
-                bits = writer.integer("and", writer.call("step", common()), writer.load(self.active))
-                writer.call("record", common(), "ptr %times, ptr %traces, ptr %cursors, i64 %pitch")
+                bits = writer.call("step", common() + self.workspace.step_arguments)
+                if not self.workspace.step_arguments:
+                    writer.call("record", common() + RECORDING)
+                bits = writer.integer("and", bits, writer.load(self.active))
                 writer.store(bits, stopped)
                 writer.leave_if(writer.integer("icmp ne", bits, 0), stepping)
             writer.store(writer.integer("and", writer.call("attend", common()), writer.load(stopped)), stopped)
@@ -80,7 +82,7 @@ class _Driver:
 
     def _fetch_outputs(self, row: str) -> None:
         """Bring a sample's outputs into the cache as it starts. The next step would else wait for their stores."""
-        writer, outputs = self.writer, len(self.workspace.equations.observed)
+        writer, outputs = self.writer, self.workspace.outputs.size
         count = writer.intrinsic("i64", "smin.i64", ("i64", "%count"), ("i64", _FETCHED_NUMBERS // outputs))
         with writer.loop(outputs) as output:
             out = writer.offset("%out", writer.integer("add", writer.integer("mul", output, "%size"), row), "%count")
@@ -94,7 +96,7 @@ class _Driver:
         for column, slot in enumerate((w.status, w.clock.steps, w.doubt, w.negative)):
             outcome = writer.load(w.address(writer, slot, source), kind="double")
             writer.store(outcome, writer.offset("%outcomes", row, OUTCOMES), column, "double")
-        trace = writer.offset("%traces", writer.integer("mul", lane, len(w.equations.needed)), "%pitch")
+        trace = writer.offset("%traces", writer.integer("mul", lane, w.trace_rows), "%pitch")
         out, stride = writer.offset("%out", row, "%count"), writer.integer("mul", "%size", "%count")
         writer.call(
             "observe", common(source), f"ptr %times, ptr {trace}, ptr {out}, i64 %count, i64 %pitch, i64 {stride}"

@@ -11,15 +11,13 @@ import numpy as np
 from hivjax.compiler.graph.arithmetic import as_number
 from hivjax.compiler.graph.arrays import filled
 from hivjax.compiler.graph.derivative import jacobian
-from hivjax.compiler.graph.nodes import Graph, Level, Node, Unsupported, walk
+from hivjax.compiler.graph.nodes import Graph, Level, Node, Unsupported, is_steep, walk
 from hivjax.compiler.graph.unroll import unroll
 from hivjax.engine.problem import GAP, MODES, Arrays, Problem
 from hivjax.model.state_vector import StateVector
 from hivjax.model.values import START_TIME
 
 T = TypeVar("T")
-
-_STEEP_AT_ZERO = frozenset({"log", "log2", "log1p", "pow", "sqrt", "div"})
 
 
 class Equations:
@@ -65,8 +63,7 @@ def _bent(outputs: list[Node]) -> list[Node]:
     """The outputs that take a logarithm or a root of the states, or divide by them."""
     bent: set[Node] = set()
     for node in walk(outputs):
-        steep = node.op in _STEEP_AT_ZERO and node.args[node.op == "div"].level == Level.STATE
-        if steep or any(arg in bent for arg in node.args):
+        if is_steep(node, lambda part: part.level == Level.STATE) or any(arg in bent for arg in node.args):
             bent.add(node)
     return [node for node in dict.fromkeys(outputs) if node in bent]
 

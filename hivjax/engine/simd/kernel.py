@@ -1,46 +1,46 @@
 """Compiles a problem and a method to one kernel, and runs batches on it."""
 
+import contextlib
 import threading
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from hivjax.compiler.graph.nodes import Unsupported
 from hivjax.compiler.llvm.machine import COMPILING, aligned, column_table, compile_module, shared_vector, vector_width
-from hivjax.engine import locating
 from hivjax.engine.methods.method import Method
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Problem, Solved, count_samples
-from hivjax.engine.simd import dense_output, driver, lanes
+from hivjax.engine.simd import driver, lanes
 from hivjax.engine.simd.agreement import Probes, probes_of, require_agreement
-from hivjax.engine.simd.equations import Equations, remembered
+from hivjax.engine.simd.array_workspace import ArrayWorkspace
+from hivjax.engine.simd.equations import remembered
 from hivjax.engine.simd.linear_solve import Linearisation
+from hivjax.engine.simd.scalar_workspace import ScalarWorkspace
 from hivjax.engine.simd.steppers import Looped, Unrolled
-from hivjax.engine.simd.straight_line import write_at_point
-from hivjax.engine.simd.workspace import Workspace, count_operations
+from hivjax.engine.simd.workspace import Workspace
 from hivjax.engine.troughs import Care
 
 # A step of at most this many operations is unrolled. Past it, loops compile far sooner and run as fast.
 UNROLLED_OPERATIONS = 4000
 _SAMPLES_PER_THREAD = 64
+_HEAVY_STEP = 100_000  # operations, at which one vector of samples is worth a thread
 _POLL_SECONDS = 0.1
 _BRIEF_OPERATIONS = 1e9  # a fraction of a second, for which Ctrl-C can wait
 
 
 class Kernel:
     def __init__(self, problem: Problem, method: Method, width: int, times: np.ndarray) -> None:
-        self.problem, self.equations, self.width = problem, Equations(problem), width
-        inputs = sum(np.size(value) for name, value in problem.defaults.items() if name not in problem.shared)
-        w = self.workspace = Workspace(self.equations, inputs, width, method)
-        linearisation = Linearisation(w) if method.solves else None
-        operations = self.operations = _operations_per_step(w, method, linearisation)
-        write_at_point(w, "rates", w.rates)
+        self.problem, self.width = problem, width
+        w = self.workspace = _workspace(problem, method, width)
+        linearisation = Linearisation(w) if method.solves and isinstance(w, ScalarWorkspace) else None
+        self.operations = _operations_per_step(w, method, linearisation)
+        looped = self.operations > UNROLLED_OPERATIONS or isinstance(w, ArrayWorkspace)
+        w.write_functions(looped)
         lanes.write_begin(w)
-        if operations > UNROLLED_OPERATIONS and w.margins:
-            write_at_point(w, "margins", w.margins)
-        lanes.write_step(w, method, Unrolled if operations <= UNROLLED_OPERATIONS else Looped, linearisation)
+        lanes.write_step(w, method, Looped if looped else Unrolled, linearisation)
         lanes.write_attend(w, method)
-        dense_output.write_record(w)
-        dense_output.write_observe(w)
+        w.write_output()
         driver.write_driver(w)
         self.code, self.tables = compile_module(str(w.module)), w.tables()
         self._check(probes_of(problem, times))
@@ -56,7 +56,7 @@ class Kernel:
         w, shared = self.workspace, self.problem.shared
         size, count = count_samples(inputs, shared), len(times)
         padded = self._padded(times)
-        out, outcomes = np.empty((len(self.equations.observed), size, count)), np.empty((size, driver.OUTCOMES))
+        out, outcomes = np.empty((w.outputs.size, size, count)), np.empty((size, driver.OUTCOMES))
         settings = w.settings(options.rtol, options.atol, options.max_steps, times[-1], care)
         columns, constants, signals = (
             column_table(inputs, shared),
@@ -66,11 +66,14 @@ class Kernel:
 
         def job() -> tuple:
             lanes, staged = aligned(w.size, w.lane_count), aligned(w.size, w.lane_count)
-            traces, cursors = aligned(w.lane_count, len(self.equations.needed), len(padded)), aligned(w.lane_count)
+            traces, cursors = aligned(w.lane_count, w.trace_rows, len(padded)), aligned(w.lane_count)
             memory = (staged, columns, padded, traces, cursors, out, outcomes, signals)
             return ("run", lanes, constants, settings, self.tables, *memory, size, count, len(padded))
 
-        workers = min(options.thread_count, -(-size // _SAMPLES_PER_THREAD))
+        workers = min(
+            options.thread_count,
+            -(-size // _SAMPLES_PER_THREAD) if self.operations < _HEAVY_STEP else -(-size // self.width),
+        )
         if workers == 1 and -(-size // self.width) * options.max_steps * self.operations < _BRIEF_OPERATIONS:
             self.code.call(*job())
             advance(size)
@@ -79,7 +82,7 @@ class Kernel:
         status = outcomes[:, 0].astype(np.int8)
         if status.any():
             out[:, status != 0] = np.nan
-        return Solved(self.equations.outputs.split(np.moveaxis(out, 0, -1)), status, *outcomes[:, 1:].T)
+        return Solved(w.outputs.split(np.moveaxis(out, 0, -1)), status, *outcomes[:, 1:].T)
 
     def _run_threads(self, jobs: list[tuple], signals: np.ndarray, size: int, advance: Callable[[float], None]) -> None:
         """A long job gets a thread even when it is the only one, so that this one stays free to hear Ctrl-C."""
@@ -105,7 +108,7 @@ class Kernel:
 
     def _check(self, probes: Probes) -> None:
         """Compare the machine code's starting state, rates and outputs with JAX's."""
-        w, count = self.workspace, len(self.equations.y)
+        w, count = self.workspace, len(self.workspace.y)
         lanes, settings = aligned(w.size, w.lane_count), w.settings()
         fixed = (shared_vector(probes.inputs, self.problem.shared), settings, self.tables)
         rows = np.arange(w.lane_count) % len(probes.t)
@@ -116,11 +119,14 @@ class Kernel:
         rates = aligned(count, w.lane_count)
         self.code.call("rates", lanes, *fixed, probes.t[rows], probes.y[rows].T.copy(), rates)
         require_agreement("rates", rates.T, probes.rates[rows], probes.y)
-        observed = np.empty((w.lane_count, len(self.equations.observed)))
-        for lane, row in enumerate(rows):
-            trace = np.repeat(probes.y[row, self.equations.needed], self.width)
-            time = self._padded([probes.t[row]])
-            self.code.call("observe", lanes[0, lane:], *fixed, time, trace, observed[lane], 1, self.width, 1)
+        observed = np.empty((w.lane_count, w.outputs.size))
+        if isinstance(w, ScalarWorkspace):
+            for lane, row in enumerate(rows):
+                trace, time = np.repeat(probes.y[row, w.equations.needed], self.width), self._padded([probes.t[row]])
+                self.code.call("observe", lanes[0, lane:], *fixed, time, trace, observed[lane], 1, self.width, 1)
+        else:
+            observed = observed.reshape(-1, w.lane_count).T
+            self.code.call("observed", lanes, *fixed, probes.t[rows], probes.y[rows].T.copy(), observed)
         require_agreement("outputs", observed, probes.observed[rows], probes.y)
 
 
@@ -131,8 +137,14 @@ def kernel_for(problem: Problem, method: Method, times: np.ndarray) -> Kernel:
         return remembered(problem.compiled, ("kernel", method, width), lambda: Kernel(problem, method, width, times))
 
 
+def _workspace(problem: Problem, method: Method, width: int) -> ArrayWorkspace | ScalarWorkspace:
+    if not method.solves:  # an implicit method needs the Jacobian of a scalar graph
+        with contextlib.suppress(Unsupported):
+            return ArrayWorkspace(problem, width)
+    return ScalarWorkspace(problem, width, method)
+
+
 def _operations_per_step(workspace: Workspace, method: Method, linearisation: Linearisation | None) -> int:
-    states, rates = len(workspace.y), count_operations(workspace.rewritten(workspace.rates))
     algebra = method.solves * len(linearisation.plan.solve) + linearisation.factor_length if linearisation else 0
-    margins = len(locating.POINTS) * count_operations(workspace.margins) + 40 * len(workspace.margins)
-    return method.evaluations * (rates + 8 * states) + algebra + margins
+    roots = 40 * workspace.sizes["margins"]
+    return method.evaluations * (workspace.rate_operations() + 8 * len(workspace.y)) + algebra + roots

@@ -2,11 +2,12 @@
 
 import functools
 import math
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
-from hivjax.compiler.graph.nodes import Level, Node, substitute
-from hivjax.compiler.llvm.vector_math import expand, rough_power, rough_reciprocal
+from hivjax.compiler.graph.nodes import Node
+from hivjax.compiler.llvm.vector_math import rough_power, rough_reciprocal
 from hivjax.compiler.llvm.writer import Writer
 from hivjax.engine import clock, control, locating, troughs
 from hivjax.engine.methods.method import Attempt, Method, interpolate
@@ -20,26 +21,19 @@ _AT_CROSSING = -3.0
 
 
 def write_begin(workspace: Workspace) -> None:
-    """`prepare` turns inputs into a starting state. `begin` also finds the first modes, slope and step."""
-    w, graph, equations, switching = workspace, workspace.graph, workspace.equations, workspace.switching
-    slots = {graph.leaf("input", index, Level.SAMPLE): slot for index, slot in enumerate(w.inputs)}
-    stores: Stores = [(w.t, equations.start_time), *zip(w.y, equations.start, strict=True)]
-    stores += [(slot, node) for node, slot in w.hoisted.items()]
-    values = substitute([value for _, value in stores], slots, expand)
-    with w.function("prepare", preparing=True) as writer:
-        writer.assign(zip((slot for slot, _ in stores), values, strict=True))
-
+    """`begin` turns inputs into a starting state, and finds the first modes, slope and step."""
+    w, graph, switching = workspace, workspace.graph, workspace.switching
     with w.function("begin", preparing=True) as writer:
         writer.call("prepare", common())
         writer.assign(w.clock_stores(clock.start_clock(graph, switching, w.t, w.last_time, w.care)))
         if switching:
-            writer.assign(zip(w.modes, w.rewritten(equations.first_modes, w.t, w.y), strict=True))
+            writer.assign(zip(w.modes, w.at(writer, "first_modes", w.t), strict=True))
         call_at_point(w, writer, "rates", w.t, w.y[0], w.slope[0])
         loops = Looped(w, writer)
         watching.begin(w, loops)
         writer.assign([(w.clock.proposal, _first_step(w, loops))])
         if switching:
-            ahead = w.rewritten(equations.next_stop, w.t, w.y)
+            ahead = w.at(writer, "next_stop", w.t)
             writer.assign(w.clock_stores(clock.foreseeing(graph, switching, w.clock, *ahead)))
 
 
@@ -49,11 +43,11 @@ def _first_step(w: Workspace, loops: Looped) -> Node:
 
 
 def write_step(
-    workspace: Workspace, method: Method, layout: type[Unrolled | Looped], linearisation: Linearisation | None
+    workspace: Workspace, method: Method, layout: Callable[..., Unrolled | Looped], linearisation: Linearisation | None
 ) -> None:
     """`step` tries one step in every lane, and returns the lanes that need attention, as bits."""
     w, graph, switching = workspace, workspace.graph, workspace.switching
-    with w.function("step") as writer:
+    with w.function("step", w.step_arguments) as writer:
         system: Any = layout(w, writer)
         y, slope = system.vector(w.y), system.vector(w.slope)
         t, h = control.step_end(graph, w.t, w.clock.proposal, clock.landing(graph, switching, w.clock))
@@ -83,13 +77,14 @@ def write_step(
         stopped = clock.is_over(now, reach, w.max_steps) | crossing
         # An implicit step damps a mode that grows much faster than itself, so no rise would show.
         hidden = [accepted & linearisation.growing] if linearisation else []
-        under = system.commit((y, *step.dense), vectors, scalars, [stopped, *hidden], watching.sinking(w, system))
+        w.record(system, y, step, h, reach)
+        under = system.commit(vectors, scalars, [stopped, *hidden], watching.sinking(w, system))
         writer.result = writer.integer("or", writer.lanes_where(stopped), watching.alerts(w, system, under, *hidden))
 
 
 def _first_zero(w: Workspace, system: Any, y: Any, step: Attempt, h: Node) -> tuple[Node, Node]:
     """The share of the step at which a mode first ends, and the margins' error terms."""
-    graph, count = w.graph, len(w.margins) // 2
+    graph, count = w.graph, w.sizes["margins"] // 2
     points = [y, *(interpolate(y, step.dense, theta) for theta in locating.POINTS[1:-1]), step.y]
     found = [system.margins(w.t + h * theta, point) for theta, point in zip(locating.POINTS, points, strict=True)]
     beyond, first, total = clock.look_ahead(graph, w.clock, h, w.rtol), graph.constant(math.inf), graph.constant(0)
@@ -119,27 +114,24 @@ def write_attend(workspace: Workspace, method: Method) -> None:
 
 
 def _cross(w: Workspace, writer: Writer) -> None:
-    graph, equations, switching, loops = w.graph, w.equations, w.switching, Looped(w, writer)
+    graph, switching, loops = w.graph, w.switching, Looped(w, writer)
     assert switching
-    crossing, (t, unsettled) = graph.equal(w.status, _AT_CROSSING), w.take(2)
+    crossing, (y, slope) = graph.equal(w.status, _AT_CROSSING), map(loops.vector, (w.y, w.slope))
 
     def keep(slots: list[Node], values: list[Node]) -> Stores:
         return [(slot, graph.where(crossing, value, slot)) for slot, value in zip(slots, values, strict=True)]
 
-    given = {equations.horizon: clock.horizon(graph, switching, w.clock, w.rtol)}
-    given |= dict(zip(equations.slope, w.slope, strict=True))
-    after, *rest, loose = w.rewritten(substitute(equations.crossed, given), w.t, w.y)
-    stores = [(t, after), (unsettled, loose), *keep([*w.y, *w.modes], rest)]
-    if switching.resets:
-        pairs = zip(w.y, rest, w.slope, strict=False)
-        stores += keep(w.slope, [troughs.trend(graph, old, new, slope, after - w.t) for old, new, slope in pairs])
-    writer.assign([*stores, (w.alert, graph.where(crossing, 1.0, 0.0))])
+    t, *results, unsettled = w.cross(writer, clock.horizon(graph, switching, w.clock, w.rtol))
+    new, modes = loops.vector(results), results[len(w.y) :]
+    trend = keep([slope], [troughs.trend(graph, y, new, slope, t - w.t)]) if switching.resets else []
+    loops.for_each([*keep([y], [new]), *trend])
+    writer.assign([*keep(w.modes, modes), (w.alert, graph.where(crossing, 1.0, 0.0))])
     if switching.resets:
         writer.call("watch", common())
-    call_at_point(w, writer, "rates", t, w.y[0], w.spare[0])
-    loops.for_each([(slope := loops.vector(w.slope), graph.where(crossing, loops.vector(w.spare), slope))])
+    call_at_point(w, writer, "rates", t, w.y[0], results[0])
+    loops.for_each(keep([slope], [new]))
     watching.note_faint_inflows(w, loops, crossing)
     fresh, going = _first_step(w, loops), watching.unless_in_doubt(w, graph.constant(control.RUNNING))
     moved, status = clock.past_crossing(graph, switching, w.clock, t, fresh, unsettled > 0.0, w.fallen > 0.0, going)
-    moved = clock.foreseeing(graph, switching, moved, *w.rewritten(equations.next_stop, t, w.y))
+    moved = clock.foreseeing(graph, switching, moved, *w.at(writer, "next_stop", t))
     writer.assign(keep(*map(list, zip(*w.clock_stores(moved), (w.status, status), strict=True))))

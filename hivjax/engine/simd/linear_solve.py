@@ -19,9 +19,9 @@ from hivjax.engine.elimination import (
     plan_elimination,
 )
 from hivjax.engine.methods.method import Vector
+from hivjax.engine.simd.scalar_workspace import ScalarWorkspace
 from hivjax.engine.simd.steppers import Looped, Unrolled
-from hivjax.engine.simd.straight_line import call_at_point, write_at_point
-from hivjax.engine.simd.workspace import Workspace
+from hivjax.engine.simd.straight_line import call_at_point
 
 # A longer elimination would take seconds to compile, so it is read from a table as it runs.
 COMPILED_INSTRUCTIONS = 12_000
@@ -34,8 +34,8 @@ class Linearisation:
 
     growing: Node  # as `Factors.growing`, once `at_start` has run
 
-    def __init__(self, workspace: Workspace) -> None:
-        equations = workspace.equations
+    def __init__(self, workspace: ScalarWorkspace) -> None:
+        equations, self.workspace = workspace.equations, workspace
         self.jacobian = jacobian(workspace.rates, equations.y)
         by_time = jacobian(workspace.rates, [equations.t])
         zero = workspace.graph.constant(0)
@@ -48,18 +48,18 @@ class Linearisation:
         if isinstance(layout, Looped):
             short = self.factor_length + len(self.plan.solve) <= COMPILED_INSTRUCTIONS
             return (self._compiled if short else self._interpreted)(layout, shift)
-        at = functools.partial(layout.workspace.rewritten, t=t, y=layout.workspace.y)
+        at = functools.partial(self.workspace.rewritten, t=t, y=self.workspace.y)
         solve, sound = factorise(self.plan, dict(zip(self.jacobian, at(self.jacobian.values()), strict=True)), shift)
         self.growing = solve.growing
         return lambda right: Vector(solve(right.items)), Vector(at(self.time_slope)) if self.time_slope else None, sound
 
     def _compiled(self, loops: Looped, shift: Node) -> Linearised:
-        w, (shift_slot,) = loops.workspace, loops.workspace.take(1)
+        w, (shift_slot,) = self.workspace, self.workspace.take(1)
         factors, sound = factorise(self.plan, self.jacobian, shift_slot)
         results = [*factors.values.values(), *self.time_slope, as_number(factors.growing), as_number(sound)]
         slots = w.take(len(results))
-        write_at_point(w, "factorise", results)
-        write_at_point(w, "solve", Factors(self.plan, dict(zip(factors.values, slots, strict=False)))(w.equations.y))
+        w.write_at_point("factorise", results)
+        w.write_at_point("solve", Factors(self.plan, dict(zip(factors.values, slots, strict=False)))(w.equations.y))
         self.growing = slots[-2] > 0.0
         loops.writer.assign([(shift_slot, shift)])
         call_at_point(w, loops.writer, "factorise", w.t, w.y[0], slots[0])
@@ -67,11 +67,11 @@ class Linearisation:
         return functools.partial(loops.call, "solve", w.t), time_slope, slots[-1] > 0.0
 
     def _interpreted(self, loops: Looped, shift: Node) -> Linearised:
-        w, writer, plan = loops.workspace, loops.writer, self.plan
+        w, writer, plan = self.workspace, loops.writer, self.plan
         count = plan.size + len(plan.registers)
         _zero, *registers = w.take(1 + count + len(self.time_slope))  # register ZERO is never written
         places = [*map(plan.registers.__getitem__, self.jacobian), *range(count, len(registers))]
-        write_at_point(w, "jacobian", [*self.jacobian.values(), *self.time_slope], places)
+        w.write_at_point("jacobian", [*self.jacobian.values(), *self.time_slope], places)
         base, span = w.address(writer, registers[0]), count * w.lane_count * 8
         writer.intrinsic("void", "memset.p0.i64", ("ptr", base), ("i8", 0), ("i64", span), ("i1", "false"))
         call_at_point(w, writer, "jacobian", w.t, w.y[0], registers[0])
@@ -92,7 +92,7 @@ class Linearisation:
         return solve, time_slope, least_pivot >= shift * SMALLEST_PIVOT
 
 
-def _interpret_factorisation(w: Workspace, writer: Writer, plan: Elimination, base: str) -> Node:
+def _interpret_factorisation(w: ScalarWorkspace, writer: Writer, plan: Elimination, base: str) -> Node:
     """Returns the size of the smallest pivot."""
     program = _program(w, writer, [instruction for _, instructions in plan.pivots for instruction in instructions])
     ends = np.cumsum([0, *(len(instructions) for _, instructions in plan.pivots)])
@@ -107,12 +107,12 @@ def _interpret_factorisation(w: Workspace, writer: Writer, plan: Elimination, ba
     return least
 
 
-def _program(w: Workspace, writer: Writer, instructions: list[Instruction]) -> str:
+def _program(w: ScalarWorkspace, writer: Writer, instructions: list[Instruction]) -> str:
     assert ZERO == -1
     return w.table(writer, np.array(instructions) * w.lane_count)
 
 
-def _interpret(w: Workspace, writer: Writer, program: str, start: Integer, stop: Integer, base: str) -> None:
+def _interpret(w: ScalarWorkspace, writer: Writer, program: str, start: Integer, stop: Integer, base: str) -> None:
     names = ("target", "source", "first", "second")
     target, source, first, second = (w.graph.leaf(name, 0) for name in names)
     with writer.loop(stop, start) as index:

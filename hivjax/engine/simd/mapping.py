@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from hivjax.compiler.graph.nodes import Graph, Node, Unsupported, substitute
+from hivjax.compiler.graph.nodes import Graph, Node, Unsupported, count_operations, substitute
 from hivjax.compiler.graph.unroll import unroll
 from hivjax.compiler.llvm.machine import aligned, column_table, compile_module, shared_vector, write_gather
 from hivjax.compiler.llvm.vector_math import expand
@@ -12,7 +12,6 @@ from hivjax.compiler.llvm.writer import Memory, Module
 from hivjax.engine.problem import Arrays, count_samples
 from hivjax.engine.simd.agreement import probe_inputs, require_agreement, run_once
 from hivjax.engine.simd.equations import flatten, input_nodes, layout_of
-from hivjax.engine.simd.workspace import count_operations
 
 _MAX_OPERATIONS = 20_000  # LLVM needs seconds for a longer function
 _VECTORS_PER_CALL = 4096  # so that Ctrl-C is heard

@@ -2,12 +2,16 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, cast
 
 from hivjax.compiler.graph.nodes import Level, Node, substitute, walk
 from hivjax.compiler.llvm.writer import Memory, Writer
 from hivjax.engine.methods.method import Vector
 from hivjax.engine.simd.straight_line import call_at_point
 from hivjax.engine.simd.workspace import Workspace
+
+if TYPE_CHECKING:
+    from hivjax.engine.simd.scalar_workspace import ScalarWorkspace
 
 Stores = list[tuple[Node, Node]]
 
@@ -17,12 +21,8 @@ _ELEMENTS_PER_TURN = 2
 class Unrolled:
     """A state vector is a `Vector` of nodes, and the whole step is one piece of straight-line code."""
 
-    def __init__(
-        self,
-        workspace: Workspace,
-        writer: Writer,
-    ) -> None:
-        self.workspace, self.writer = workspace, writer
+    def __init__(self, workspace: "ScalarWorkspace", writer: Writer) -> None:
+        self.workspace, self.writer, self._dense = workspace, writer, Stores()
         writer.reread = {*workspace.hoisted.values(), *workspace.y, *workspace.slope}
 
     def vector(self, slots: Sequence[Node]) -> Vector:
@@ -46,18 +46,21 @@ class Unrolled:
     def rates(self, t: Node, y: Vector) -> Vector:
         return Vector(self.workspace.rewritten(self.workspace.rates, t, y.items))
 
+    def keep_dense(self, dense: Sequence[Vector]) -> None:
+        """The dense output of the needed states, which `commit` stores."""
+        coefficients = [vector.items[index] for index in self.workspace.equations.needed for vector in dense]
+        self._dense = list(zip(self.workspace.dense, coefficients, strict=True))
+
     def commit(
         self,
-        dense: Sequence[Vector],
         vectors: list[tuple[list[Node], Vector]],
         scalars: Stores,
         also: Sequence[Node],
         test: Callable[..., Vector],
     ) -> Node:
-        """Store the needed states' dense output, whole vectors, and scalars. Returns `any(test(*vectors))`."""
-        coefficients = [vector.items[index] for index in self.workspace.equations.needed for vector in dense]
+        """Store whole vectors and scalars. Returns `any(test(*vectors))`."""
         stores = [pair for slots, vector in vectors for pair in zip(slots, vector.items, strict=True)]
-        self.writer.assign([*zip(self.workspace.dense, coefficients, strict=False), *stores, *scalars], also)
+        self.writer.assign([*self._dense, *stores, *scalars], also)
         return self.any(test(*(self.vector(slots) for slots, _ in vectors)))
 
 
@@ -99,7 +102,7 @@ class Looped:
         return self.call("rates", t, y)
 
     def margins(self, t: Node, y: Node) -> list[Node]:
-        return self._results("margins", t, y, len(self.workspace.margins))
+        return self._results("margins", t, y, self.workspace.sizes["margins"])
 
     def call(self, name: str, t: Node, y: Node) -> Node:
         """The vector that a function from `write_at_point` gives."""
@@ -114,15 +117,8 @@ class Looped:
         call_at_point(workspace, self.writer, name, time, workspace.spare[0], out[0])
         return out
 
-    def commit(
-        self,
-        dense: Sequence[Node],
-        vectors: list[tuple[list[Node], Node]],
-        scalars: Stores,
-        also: Sequence[Node],
-        test: Callable[..., Node],
-    ) -> Node:
-        workspace, writer, lanes = self.workspace, self.writer, self.workspace.lane_count
+    def keep_dense(self, dense: Sequence[Node]) -> None:
+        workspace, writer, lanes = cast("ScalarWorkspace", self.workspace), self.writer, self.workspace.lane_count
         if needed := workspace.equations.needed:
             stores = self._prepared(
                 [(self.graph.leaf("dense", k, Level.ELEMENT), item) for k, item in enumerate(dense)]
@@ -134,8 +130,12 @@ class Looped:
                 )
                 writer.memory["dense"] = Memory(writer.offset(first, position, workspace.dense_terms * lanes), lanes)
                 writer.assign(stores)
+
+    def commit(
+        self, vectors: list[tuple[list[Node], Node]], scalars: Stores, also: Sequence[Node], test: Callable[..., Node]
+    ) -> Node:
         found = self.any(test(*(new for _, new in vectors)), [(self.vector(slots), new) for slots, new in vectors])
-        writer.assign(scalars, also)
+        self.writer.assign(scalars, also)
         return found
 
     def for_each(self, stores: Stores) -> None:

@@ -10,15 +10,16 @@ from hivjax.engine.simd.workspace import Workspace, common
 
 # LLVM's time grows faster than a function's length.
 PIECE_INSTRUCTIONS = 2000
-_ARGUMENTS = ", ptr noalias %t, ptr noalias %point, ptr noalias %out"
+AT_POINT = ", ptr noalias %t, ptr noalias %point, ptr noalias %out"
 
 
-def write_at_point(workspace: Workspace, name: str, nodes: Sequence[Node], places: Iterable[int] | None = None) -> None:
-    """The function `name(…, t, y, out)`, which stores the problem's `nodes` in `out`, in order or at `places`."""
+def write_at_point(
+    workspace: Workspace, name: str, results: Sequence[Node], places: Iterable[int] | None = None
+) -> None:
+    """The function `name(…, t, y, out)`, which stores `results`, of the leaves `point`, in order or at `places`."""
     graph, lanes = workspace.graph, workspace.lane_count
     point = [graph.leaf("point", index) for index in range(len(workspace.y))]
-    results = workspace.rewritten(nodes, y=point)
-    targets = (graph.leaf("out", place) for place in (range(len(nodes)) if places is None else places))
+    targets = (graph.leaf("out", place) for place in (range(len(results)) if places is None else places))
     piece_of = {node: position // PIECE_INSTRUCTIONS for position, node in enumerate(instructions(results))}
     pieces: list[list[tuple[Node, Node]]] = [[] for _ in range(max(piece_of.values(), default=0) + 1)]
     for target, value in zip(targets, results, strict=True):
@@ -33,7 +34,7 @@ def write_at_point(workspace: Workspace, name: str, nodes: Sequence[Node], place
 
     stored: dict[Node, Node] = {}
     for number, stores in enumerate(pieces):
-        with workspace.function(f"{name}{number or ''}", _ARGUMENTS) as writer:
+        with workspace.function(f"{name}{number or ''}", AT_POINT) as writer:
             writer.memory |= {key: Memory(f"%{key}", lanes, invariant=key != "out") for key in ("t", "point", "out")}
             writer.reread = set(point)
             values = substitute([value for _, value in stores], stored)

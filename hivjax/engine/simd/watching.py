@@ -9,7 +9,7 @@ from hivjax.compiler.llvm.writer import Memory, Writer
 from hivjax.engine import control, troughs
 from hivjax.engine.problem import Status
 from hivjax.engine.simd.steppers import Looped, Stores
-from hivjax.engine.simd.straight_line import call_at_point, write_at_point
+from hivjax.engine.simd.straight_line import call_at_point
 from hivjax.engine.simd.workspace import Workspace, common
 from hivjax.engine.troughs import Doubt
 
@@ -74,8 +74,6 @@ def write_watch(workspace: Workspace) -> None:
         stores += [_noting(w.doubt, alert & risen), _noting(w.fallen, alert & (band.high < math.inf))]
         _each(w, writer, range(w.watch.size), stores)
         writer.result = writer.lanes_where(unless_in_doubt(w, graph.constant(0)) > 0.0)
-    if w.equations.bent:
-        write_at_point(w, "bent", w.equations.bent)
 
 
 def check_returns(w: Workspace, writer: Writer, pausing: Node) -> None:
@@ -89,7 +87,7 @@ def check_returns(w: Workspace, writer: Writer, pausing: Node) -> None:
 
 def check_outputs(w: Workspace, writer: Writer) -> None:
     """Doubts the finished runs with an output that hangs on a fallen state. Such a state is lowest at the end."""
-    graph, loops, count = w.graph, Looped(w, writer), len(w.equations.bent)
+    graph, loops, count = w.graph, Looped(w, writer), w.sizes["bent"]
     if count:
         with writer.when_any(finished := graph.equal(w.status, float(Status.SUCCESS)) & (w.fallen > 0.0)):
             y, atol, high, spare = map(loops.vector, (w.y, w.state_atol, w.band.high, w.spare))

@@ -1,67 +1,90 @@
-"""The memory in which a kernel keeps its lanes, and the problem's graphs rewritten to read from it."""
+"""The memory in which a kernel keeps its lanes."""
 
+import abc
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from hivjax.compiler.graph.like_terms import collect_like_terms
-from hivjax.compiler.graph.nodes import Level, Node, substitute, walk
-from hivjax.compiler.graph.shortcuts import with_shortcuts
+from hivjax.compiler.graph.nodes import Graph, Node
 from hivjax.compiler.llvm.machine import aligned
-from hivjax.compiler.llvm.vector_math import expand
 from hivjax.compiler.llvm.writer import Memory, Module, Writer
 from hivjax.engine.clock import SMOOTH_FIELDS, Clock
-from hivjax.engine.methods.method import Method
-from hivjax.engine.simd.equations import Equations
+from hivjax.engine.methods.method import Attempt
+from hivjax.engine.problem import Problem
 from hivjax.engine.troughs import Band
+from hivjax.model.state_vector import StateVector
 
 # Every function of a kernel starts with these. `settings` holds rtol, atol, max_steps, the last time and the care,
 # and then the constants.
 _SETTINGS = 8
 COMMON = "ptr noalias %lanes, ptr noalias %shared, ptr noalias %settings, ptr noalias %tables"
+RECORDING = ", ptr noalias %times, ptr noalias %traces, ptr noalias %cursors, i64 %pitch"
 
 
 def common(lanes: str = "%lanes") -> str:
     return f"ptr {lanes}, ptr %shared, ptr %settings, ptr %tables"
 
 
-class Workspace:
-    """A row of slots, each holding one number per lane. A slot is a leaf of the memory `lanes`."""
+class Workspace(abc.ABC):
+    """A row of slots, each holding one number per lane. A slot is a leaf of the memory `lanes`.
 
-    def __init__(self, equations: Equations, input_count: int, lane_count: int, method: Method) -> None:
-        self.equations, self.graph, self.module = equations, equations.graph, Module()
-        self.size, self.lane_count, self.dense_terms = 0, lane_count, method.dense_degree + 1
+    A subclass compiles the problem's functions. Those of a time and a state are named "rates", "margins", "bent",
+    "first_modes", "next_stop" and "crossed", and `sizes` counts their results.
+    """
+
+    inputs: list[Node]
+    outputs: StateVector
+    sizes: dict[str, int]
+    trace_rows: int  # how many numbers a lane keeps for each output time
+    step_arguments = ""
+
+    def __init__(self, problem: Problem, graph: Graph, lane_count: int) -> None:
+        self.graph, self.module, self.size, self.lane_count = graph, Module(), 0, lane_count
         self.pool: dict[float, int] = {}
+        self.invariant: set[tuple[str, int]] = set()  # slots that stay as they are once a sample has begun
         self._tables: list[np.ndarray] = []
-        self.rtol, self.atol, self.max_steps, self.last_time, self.care = (
-            self.graph.leaf("settings", i) for i in range(5)
-        )
-        self.switching, self.watch = equations.problem.switching, equations.problem.watch
-
-        rates = with_shortcuts(equations.rates)
-        if not method.solves:
-            rates = collect_like_terms(rates)
-        margins = with_shortcuts(equations.margins)
-        kept = [*rates, *margins, *equations.observed, *equations.bent]
-        kept += [*equations.first_modes, *equations.next_stop, *equations.crossed]
-        # A new sample brings the slots up to `carried` with it.
+        self.rtol, self.atol, self.max_steps, self.last_time, self.care = (graph.leaf("settings", i) for i in range(5))
+        self.switching, self.watch = problem.switching, problem.watch
+        self.input_count = sum(np.size(it) for name, it in problem.defaults.items() if name not in problem.shared)
         times = self.take(len(Clock._fields) if self.switching else SMOOTH_FIELDS)
-        self.clock = Clock(*times, *[self.graph.constant(0)] * (len(Clock._fields) - len(times)))
-        self.t, self.modes = self.clock.t, self.take(len(equations.modes))
+        self.clock = Clock(*times, *[graph.constant(0)] * (len(Clock._fields) - len(times)))
+        self.t, self.modes = self.clock.t, self.take(self.switching.mode_count if self.switching else 0)
         self.fallen, self.doubt, self.negative = self.take(3)
-        self.y, self.slope, self.state_atol, *band = (self.take(len(equations.y)) for _ in range(5))
+        self.y, self.slope, self.state_atol, *band = (self.take(problem.states.size) for _ in range(5))
         self.band = Band(*band)
-        constants = _constant_per_sample(kept)
-        self.hoisted = dict(zip(constants, self.take(len(constants)), strict=True))
+
+    def end_carried(self) -> None:
+        """A new sample brings the slots taken so far with it."""
         self.carried = self.size
-        self.rates, self.margins = (self.rewritten(nodes, expanded=False) for nodes in (rates, margins))
-        # What the last step leaves for its dense output, which covers the times from `began` to `reach`.
+        # What the last step leaves. Its dense output covers the times from `began` to `reach`.
         self.began, self.inverse_h, self.reach = self.take(3)
         self.error, self.crossing, self.alert, self.status = self.take(4)
-        self.dense = self.take(self.dense_terms * len(equations.needed))
-        self.spare = self.take(len(equations.y))
-        self.inputs = self.take(input_count)
+        self.spare = self.take(len(self.y))
+
+    @abc.abstractmethod
+    def rate_operations(self) -> int: ...
+
+    @abc.abstractmethod
+    def write_functions(self, looped: bool) -> None:
+        """`prepare`, which turns inputs into a starting state, and the functions that are called at a point."""
+
+    @abc.abstractmethod
+    def at(self, writer: Writer, name: str, t: Node) -> list[Node]:
+        """A function's results at the lanes' own states."""
+
+    @abc.abstractmethod
+    def cross(self, writer: Writer, horizon: Node) -> list[Node]:
+        """Slots that hold a `Crossing`, flattened."""
+
+    @abc.abstractmethod
+    def record(self, system: Any, y: Any, step: Attempt, h: Node, reach: Node) -> None:
+        """Within a step, whatever its outputs need."""
+
+    @abc.abstractmethod
+    def write_output(self) -> None:
+        """`observe`, which turns a finished lane's trace into its outputs, and `record` if steps leave it work."""
 
     def take(self, count: int) -> list[Node]:
         self.size += count
@@ -72,16 +95,6 @@ class Workspace:
         return [
             (slot, new) for slot, new in zip(self.clock, clock, strict=True) if slot.op == "leaf" and new is not slot
         ]
-
-    def rewritten(
-        self, nodes: Iterable[Node], t: Node | None = None, y: Sequence[Node] = (), expanded: bool = True
-    ) -> list[Node]:
-        """The problem's `nodes` at a time and state, reading what is constant per sample from its slot."""
-        replacements = self.hoisted | dict(zip(self.equations.y, y, strict=False))
-        replacements |= {self.equations.gap: self.clock.gap, **dict(zip(self.equations.modes, self.modes, strict=True))}
-        if t is not None:
-            replacements[self.equations.t] = t
-        return substitute(nodes, replacements, expand if expanded else None)
 
     def table(self, writer: Writer, integers: object) -> str:
         """A pointer to these integers, as i32."""
@@ -111,20 +124,5 @@ class Workspace:
             pool = writer.offset("%settings", _SETTINGS)
             writer.pool, writer.memory["pool"] = self.pool, Memory(pool, self.lane_count, invariant=True)
             if not preparing:
-                writer.invariant = {slot.value for slot in self.hoisted.values()}
+                writer.invariant = self.invariant
             yield writer
-
-
-def count_operations(nodes: Iterable[Node]) -> int:
-    return sum(bool(node.args) for node in walk(nodes))
-
-
-def _constant_per_sample(roots: list[Node]) -> list[Node]:
-    """The largest subexpressions that depend on the sample alone."""
-
-    def is_hoisted(node: Node) -> bool:
-        return (
-            node.level == Level.SAMPLE and not node.is_truth and not (node.op == "leaf" and node.value[0] == "shared")
-        )
-
-    return list(filter(is_hoisted, walk(roots, is_hoisted)))

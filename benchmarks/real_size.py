@@ -1,0 +1,94 @@
+"""Models of thousands of states on one core: against hand-written C, and against a plain `vmap` of diffrax."""
+
+import functools
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from benchmarks.measure import best_times, heading, pin_to_one_core, report, seconds
+
+pin_to_one_core()  # before JAX starts its threads
+
+import jax.numpy as jnp  # noqa: E402
+import numpy as np  # noqa: E402
+
+import hivjax as hj  # noqa: E402
+from benchmarks import peers, stratified  # noqa: E402
+from benchmarks.workloads import Workload, first  # noqa: E402
+
+ERROR_BOUND = 1e-5
+PARAMETERS = dict(contact=0.5, progression=0.3, treatment=0.2, turnover=0.04)
+
+
+def against_c(ages: int) -> None:
+    heading(f"stratified, {256 * ages:,} states")
+    model = stratified.model(ages)
+    design = hj.latin_hypercube(hj.Space.around(model, 0.25), 32, seed=0)
+    samples = {name: design[name].values for name in model.parameters}
+    run = functools.partial(hj.simulate, model, stratified.TIMES, outputs=["prevalence"], threads=1)
+    report("first result, of one run", seconds(run), "s")
+    exact = run(rtol=1e-10, atol=1e-12).prevalence if ages > 8 else stratified.reference(model.parameters, ages)
+    report("error", float(abs(run().prevalence - exact).max() / exact.max()), "", at_most=ERROR_BOUND)
+    times = best_times(dict(batch=lambda: run(samples), alone=run), rounds=3)
+    report("a run in a batch", each := 1e3 * times["batch"] / 32, "ms")
+    report("one run alone against that", 1e3 * times["alone"] / each, "×", at_most=3)
+    if shutil.which("gcc"):
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(__file__).with_name("stratified.c")
+            flags = ["-O3", "-march=native", "-ffp-contract=fast", "-lm"]
+            subprocess.run(["gcc", source, *flags, f"-DAGES={ages}", "-o", f"{folder}/run"], check=True)
+            printed = "".join(subprocess.check_output([f"{folder}/run"], text=True) for _ in range(3))
+        by_hand = min(map(float, re.findall(r"(\d+) us", printed))) / 1e3
+        report(f"against hand-written C, at {by_hand:.2f} ms", each / by_hand, "×", at_most=1.2)
+
+
+def grouped(groups: int, exposure: Callable[[Any, Any], Any]) -> Workload:
+    """Five states in each group. `exposure(shares, xp)` mixes the groups' infectious shares."""
+
+    def rates(y: Any, p: Any, xp: Any = np) -> Any:
+        healthy, acute, chronic, late, _ = states = xp.reshape(y, (5, groups))
+        new = p["contact"] * healthy * exposure((5 * acute + chronic + 2 * late) / states.sum(0), xp)
+        onward, started = p["progression"] * chronic, p["treatment"] * xp.stack([chronic, late])
+        flows = [1e3 * p["turnover"] - new, new - 4 * acute, 4 * acute - onward - started[0], onward - started[1]]
+        return (xp.stack([*flows, started.sum(0)]) - p["turnover"] * states).ravel()
+
+    start = np.concatenate([np.full(groups, 1e3), np.arange(groups) % 5.0, np.zeros(3 * groups)])
+    kept = dict(chronic=lambda t, y, p: y.people[2 * groups])
+    model = hj.Model(
+        lambda t, y, p: dict(people=rates(y.people, p, jnp)),
+        initial=dict(people=start),
+        parameters=PARAMETERS,
+        outputs=kept,
+    )
+    return Workload(model, "chronic", 40, rates, lambda p: start, 2 * groups, 64, 64)
+
+
+def against_vmap(name: str, workload: Workload, target: float) -> None:
+    heading(name)
+    samples, plain = workload.samples(), peers.plain_vmap(workload, 1e-6)
+    runs = dict(hivjax=functools.partial(workload.simulate, samples), plain=functools.partial(plain, samples))
+    firsts, times = {label: seconds(run) for label, run in runs.items()}, best_times(runs, rounds=3)
+    exact = peers.plain_vmap(workload, 1e-10)(first(samples, 4))
+    report("error", float(abs(runs["hivjax"]()[:4] - exact).max() / exact.max()), "", at_most=ERROR_BOUND)
+    report("a run in a batch", 1e3 * times["hivjax"] / workload.size, "ms")
+    report("against the plain vmap", times["plain"] / times["hivjax"], "×", at_least=target)
+    report("first result", firsts["hivjax"], "s", at_most=round(firsts["plain"], 2))
+
+
+def main() -> None:
+    for ages in map(int, sys.argv[1:]) if sys.argv[1:] else (2, 8, 20):
+        against_c(ages)
+    random = np.random.default_rng(0)
+    mixing, (origin, goal) = random.dirichlet(np.ones(200), 200), random.integers(0, 400, (2, 1600))
+    against_vmap("dense mixing among 200 groups, 1,000 states", grouped(200, lambda shares, xp: mixing @ shares), 3)
+    towns = grouped(400, lambda shares, xp: (0.8 * shares).at[goal].add(0.05 * shares[origin]))
+    against_vmap("a network of 400 towns, 2,000 states", towns, 12)
+
+
+if __name__ == "__main__":
+    main()
