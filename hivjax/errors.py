@@ -1,12 +1,13 @@
 """The one error and the one warning that users meet, and the checks and phrases that many calls share."""
 
+import contextlib
 import difflib
 import importlib
 import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from types import ModuleType
 from typing import Any
 
@@ -30,6 +31,20 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ResultWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def explaining_callbacks() -> Iterator[None]:
+    """Puts JAX's refusal to differentiate a callback in the modeller's terms."""
+    try:
+        yield
+    except ValueError as error:
+        if "callbacks do not support JVP" not in str(error):
+            raise
+        raise InputError(
+            "this needs derivatives, and a callback in the model has none; give the callback a jax.custom_jvp, "
+            "or use a method that needs none, such as hj.sweep, hj.morris or hj.sobol"
+        ) from error
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str], owner: str = "") -> str:

@@ -12,7 +12,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import lazy_loader
 
-from hivjax.errors import InputError
+from hivjax.errors import InputError, explaining_callbacks
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -28,7 +28,7 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
                 "JAX is tracing in float32, since jax_enable_x64 was switched off, and hivjax needs float64; "
                 "call the function that you gave to jit, vmap or grad inside `with jax.enable_x64(True):`"
             )
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), explaining_callbacks():
             return function(*args, **keywords)
 
     return call

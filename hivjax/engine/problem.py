@@ -89,7 +89,7 @@ class Problem:
     watch: Watch
     switching: Discontinuities | None = None
     unheld: "Problem | None" = None  # the same with its state switches left to the error control, if it has any
-    has_jacobian: bool = True
+    has_jacobian: bool = True  # not if the rates hold a callback
     has_dates: bool = False
     cautions: frozenset[str] = frozenset()  # that hold for all its runs
     compiled: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)

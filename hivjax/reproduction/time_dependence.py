@@ -1,6 +1,7 @@
 """What `at=` and `period=` do: from a model that changes over time to the one whose R0 or equilibria are meant."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,8 @@ from hivjax.model.model import Model, at_parameters, cached, map_functions
 from hivjax.model.per_model import per_model
 from hivjax.model.state_vector import StateVector
 from hivjax.model.time_varying import in_force
-from hivjax.model.types import Number, States
-from hivjax.model.values import Values
+from hivjax.model.types import Number, Rates, States
+from hivjax.model.values import Values, states
 from hivjax.reproduction.compartments import flows
 from hivjax.reproduction.dependence import blank_arguments
 
@@ -28,6 +29,11 @@ def autonomous(model: Model, options: Options) -> Model:
         raise InputError(
             "a periodic model has an R0, but no equilibria and no next-generation matrix; "
             "leave out period=, and give at= to freeze the rates at one time"
+        )
+    if options.at is not None and (names := _set_by_events(model)):
+        warn(
+            f"R0 and equilibria leave events out, so they hold {listing(map(repr, names))} at the starting value. "
+            "To see a later one, set it in parameters= as a starting value, or use hj.schedule for the change."
         )
     if not (changes_with_time(model) or (model.schedules and options.at is not None)):
         return cached(model, "without events", lambda: model.replace(events=None)) if model.events else model
@@ -108,6 +114,22 @@ def warn_of_events_left_out(model: Model) -> None:
             f"Equilibria are those of the rates of {model.name} alone, without {listing(names)}. "
             "A run that meets an event's condition may never reach them; check with hj.simulate."
         )
+
+
+@per_model
+def _set_by_events(model: Model) -> list[str]:
+    """States that the rates read but only events change, such as whether a programme has begun."""
+    y, p = blank_arguments(model)
+    reset = {name for event in model.events.values() for name in jax.eval_shape(partial(_call, event.reset), y, p)}
+    if not reset:
+        return []
+    traced, names = jax.make_jaxpr(partial(_call, model.rates))(y, p).jaxpr, sorted(y)
+    read = dict(zip(names, dce_jaxpr(traced, [True] * len(names))[1], strict=False))
+    return [it for it in sorted(reset) if read[it] and not any(dce_jaxpr(traced, [it == name for name in names])[1])]
+
+
+def _call(function: Rates, y: States, p: States) -> dict:
+    return dict(function(0.0, states(y), Values(p)))
 
 
 def _timed_events(model: Model) -> list[str]:

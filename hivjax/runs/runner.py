@@ -10,7 +10,7 @@ from hivjax.engine.binding import engine_inputs, problem_for
 from hivjax.engine.forward_sensitivities import CHANGE, DIRECTION, tangent_problem
 from hivjax.engine.integrate import integrate
 from hivjax.engine.problem import Problem, Runs, join_runs
-from hivjax.errors import InputError, warn
+from hivjax.errors import warn
 from hivjax.model.inputs import Inputs, current_values, override, read_inputs
 from hivjax.model.model import cached
 from hivjax.model.types import Batch
@@ -72,11 +72,6 @@ class Runner(Request):
         arrays |= {OFFSET + key: np.zeros(size) for key in offsets}
         moving = tuple(OFFSET + key if key in offsets else key for key in keys)
         problem = problem_for(self.model, arrays, shared, self.timed, order=1)
-        if not problem.has_jacobian:
-            raise InputError(
-                f"{self.model.name} has no derivatives, since its rates hold a callback; "
-                "give that a jax.custom_jvp, or use a method that needs none, such as hj.morris or hj.sobol"
-            )
         tangent: Problem = cached(self.model, ("tangent", problem, moving), lambda: tangent_problem(problem, moving))
         # Directions of each parameter's own size put the sensitivities on the scale that atol is meant for.
         scales = np.abs(current_values(inputs, keys))

@@ -290,7 +290,7 @@ def test_derivatives_warn_of_a_switch_that_cannot_be_read():
         hj.elasticities(model, times=[0, 10], outputs="I")
 
 
-def test_a_callback_runs_explicitly_and_has_no_derivatives():
+def test_a_callback_runs_explicitly_and_is_not_differentiated():
     def rates(t, y, p):
         forcing = jax.pure_callback(np.cos, jax.ShapeDtypeStruct((), float), t, vmap_method="expand_dims")
         return dict(x=-p.k * (y.x - forcing), on=1.0 * (t > 0.5))
@@ -301,5 +301,15 @@ def test_a_callback_runs_explicitly_and_has_no_derivatives():
     assert run.on[-1] == pytest.approx(0.5)
     with pytest.raises(hj.InputError, match="custom_jvp"):
         hj.simulate(model, [0, 1], solver="rosenbrock")
+    found = hj.elasticities(model, outputs=["x"], times=[0, 1]).x[-1, 0]  # the callback reads only the time
+    assert found == pytest.approx(-np.tan(1) / 1500, rel=1e-2)
+
+    def new(t, y, p):
+        return dict(x=jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), float), y.x, vmap_method="expand_dims"))
+
     with pytest.raises(hj.InputError, match="custom_jvp"):
-        hj.elasticities(model, outputs=["x"], times=[0, 1])
+        hj.r0(
+            hj.Model(
+                lambda t, y, p: dict(x=new(t, y, p)["x"] - y.x), initial=dict(x=0.1), infected="x", new_infections=new
+            )
+        )

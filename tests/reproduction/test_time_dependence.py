@@ -76,6 +76,21 @@ def test_refusals_name_the_keyword(call, message):
         call()
 
 
+def test_a_programme_that_an_event_starts_is_not_left_out_in_silence():
+    def new(t, y, p):
+        return dict(I=0.3 * (1 - 0.8 * y.on) * y.S * y.I)
+
+    model = hj.Model(
+        lambda t, y, p: dict(S=0.1 * y.I - new(t, y, p)["I"], I=new(t, y, p)["I"] - 0.1 * y.I, on=0.0),
+        initial=dict(S=0.99, I=0.01, on=0.0),
+        infected="I",
+        new_infections=new,
+        events=dict(start=hj.Event(lambda t, y, p: dict(on=1.0), at=5)),
+    )
+    with pytest.warns(hj.ResultWarning, match="hold 'on' at the starting value"):
+        assert hj.r0(model, {"initial.on": 1}, at=10) == pytest.approx(0.6)
+
+
 def test_events_are_refused_or_left_out():
     def cure(t, y, p):
         return dict(S=y.S + y.I / 2, I=y.I / 2)

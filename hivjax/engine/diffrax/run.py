@@ -1,7 +1,5 @@
 """One run on diffrax, as a function that JAX can compile, map and differentiate."""
 
-import functools
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -85,14 +83,16 @@ def _traced(
         trace = jax.tree.map(
             lambda part: jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1)[..., : len(times)], traces
         )
+    progress = where(progress.status == Status.SUCCESS, solver.paused(progress, run), progress)
     hangs = (progress.status == Status.SUCCESS) & _hangs_on_fallen(solver, *stop_gradient((run, progress)))
-    status = jnp.where(hangs & (run.care == Care.ORDINARY), Status.UNRESOLVED, progress.status)
-    return progress._replace(doubt=jnp.where(hangs, Doubt.SURE, progress.doubt), status=status), trace
+    doubt = jnp.where(hangs, Doubt.SURE, progress.doubt)
+    status = jnp.where((doubt > 0) & (run.care == Care.ORDINARY), Status.UNRESOLVED, progress.status)
+    return progress._replace(doubt=doubt, status=status), trace
 
 
 def _hangs_on_fallen(solver: Stepper, run: Run, last: Progress) -> jax.Array:
     def outputs(times: int) -> list[jax.Array]:
-        y = jax.tree.map(functools.partial(troughs.nudged, jnp, times=times), last.y, last.atol, last.band.high)
+        y = troughs.nudged(jnp, solver.problem.states.join(solver.named(last.y)), last.atol, last.band.high, times)
         kept = solver.problem.watch.observe(last.clock.t, solver.named(y), run.inputs)
         return [jnp.concatenate(list(map(jnp.ravel, kept.values())))]
 

@@ -6,9 +6,8 @@ export for a GPU, and an inner loop, which is slow under `vmap`.
 """
 
 import functools
-import operator
-from collections.abc import Callable, Iterable, Sequence
-from typing import ClassVar, NamedTuple, cast
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -54,8 +53,8 @@ class Progress(NamedTuple):
     y: State
     slope: State
     modes: Array
-    atol: State
-    band: Band
+    atol: Array  # by state
+    band: Band[Array]
     doubt: Array
     negative: Array
     status: Array
@@ -100,14 +99,11 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         if switching:
             modes = stop_gradient(switching.first_modes(now.t, named, run.inputs | {GAP: now.gap}))
         slope = self.flat(problem.rates(now.t, named, _inputs(run, now, modes)))
-
-        def watching(watched: Array, y: Array) -> tuple[Array, ...]:
-            atol = control.absolute_tolerance(jnp, y, run.rtol, run.atol)
-            atol = jnp.where(watched, troughs.careful_tolerance(jnp, atol, run.care), atol)
-            return atol, jnp.where(watched, atol * troughs.LEVEL, -jnp.inf), atol + jnp.inf
-
-        watched = self._constant(np.arange(problem.states.size) < problem.watch.size)
-        (atol, low, high), none = _each(watching, watched, stop_gradient(y)), jnp.zeros((), start.dtype)
+        start_values, none = _joined(y), jnp.zeros((), start.dtype)
+        watched = np.arange(problem.states.size) < problem.watch.size
+        atol = control.absolute_tolerance(jnp, start_values, run.rtol, run.atol)
+        atol = jnp.where(watched, troughs.careful_tolerance(jnp, atol, run.care), atol)
+        low, high = jnp.where(watched, atol * troughs.LEVEL, -jnp.inf), atol + jnp.inf
         now, running = now._replace(proposal=_first_step(y, slope, now)), none + control.RUNNING
         if switching:
             now = clock.foreseeing(jnp, switching, now, *switching.next_stop(now.t, named, _inputs(run, now, modes)))
@@ -127,7 +123,9 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         return (y if needed is None else y[jnp.array(needed, int)])[:, None]
 
     def _advanced(self, loop: Loop, run: Run) -> Loop:
-        before, switching, pattern = loop.progress, self.problem.switching, self.structure.pattern
+        # Watching what the last step left, and not this one's result, keeps XLA from computing that twice.
+        before = self._watched(loop.progress, _joined(loop.progress.slope), run)
+        switching, pattern = self.problem.switching, self.structure.pattern
         now, y, inputs = before.clock, before.y, _inputs(run, before.clock, before.modes)
         t, h = control.step_end(jnp, now.t, now.proposal, clock.landing(jnp, switching, now))
         rates = jax.jit(lambda t, y, inputs: self.flat(self.problem.rates(t, self.named(y), inputs)))  # traced once
@@ -144,13 +142,8 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         theta -= stop_gradient(jnp.minimum(theta, 0.0))  # a run starts, and resumes from a crossing, a gap late
         values = _between(self.needed(y), computed_once(list(map(self.needed, step.dense)), one), theta)
         y, slope = where(accepted, (step.y, step.slope), (y, before.slope))
-        hidden = accepted & system.growing & _has_fallen(before)
-        if not self.method.solves:
-            returning = functools.partial(troughs.is_returning, span=now.span)
-            hidden = (crossing | (status == Status.SUCCESS)) & _any(jax.tree.map(returning, y, slope, before.band.high))
-        doubt = jnp.where(hidden, Doubt.SURE, before.doubt)
+        doubt = jnp.where(accepted & system.growing & _has_fallen(before), Doubt.SURE, before.doubt)
         after = before._replace(clock=later, y=y, slope=slope, doubt=doubt, status=status)
-        after = self._watched(after, slope, run)
         if switching:
             cross = functools.partial(self._crossed, rates, run)
             after = jax.lax.cond(crossing & (status <= Status.SUCCESS), cross, lambda same: same, after)
@@ -163,7 +156,8 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
             scale = atol + run.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
             return jnp.sum(jnp.where(jnp.isfinite(after), control.error_term(errors, 1 / scale), jnp.inf))
 
-        terms = jax.tree.map(error_term, before.atol, before.y, step.y, *step.errors)
+        atol = Vector(before.atol) if isinstance(before.y, Vector) else before.atol
+        terms = jax.tree.map(error_term, atol, before.y, step.y, *step.errors)
         error = functools.reduce(jnp.add, jax.tree.leaves(terms))
         now, h, zero, switching = before.clock, t - before.clock.t, None, self.problem.switching
         if switching and switching.locates:
@@ -179,9 +173,10 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
             zero, error = zeros.min() / one, error + clock.resolving(jnp, now, h, terms.sum())
         error, limit = computed_once(error, one), control.error_limit(self.problem.states.size)
         power = control.SAFETY * (error / limit) ** control.exponent(self.method.order)
-        return clock.Trial(t, error, limit, power, jnp.asarray(step.sound), zero)
+        return clock.Trial(t, error, limit, power / one, jnp.asarray(step.sound) / one > 0, zero)
 
     def _crossed(self, rates: Callable[..., State], run: Run, before: Progress) -> Progress:
+        before = self.paused(before, run)
         now, switching = before.clock, self.problem.switching
         assert switching
         horizon, inputs = clock.horizon(jnp, switching, now, run.rtol), _inputs(run, now, before.modes)
@@ -196,33 +191,23 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         after = _noting_faint_inflows(before._replace(clock=later, y=y, slope=slope, modes=modes, status=status))
         if not switching.resets:
             return after
-        trend = functools.partial(troughs.trend, jnp, span=t - now.t)
-        return self._watched(after, jax.tree.map(trend, before.y, y, before.slope), run)
+        trend = troughs.trend(jnp, _joined(before.y), _joined(y), _joined(before.slope), stop_gradient(t - now.t))
+        return self._watched(after, trend, run)
 
-    def _watched(self, progress: Progress, slope: State, run: Run) -> Progress:
-        y, slope = stop_gradient((progress.y, slope))
-        counts = (
-            [y.items[i] for i in self.problem.watch.counts]
-            if isinstance(y, Vector)
-            else y[np.array(self.problem.watch.counts, int)]
-        )
-        people = jnp.asarray(counts, run.rtol.dtype)
+    def paused(self, progress: Progress, run: Run) -> Progress:
+        """Watched once more, as a run ends or crosses."""
+        progress = self._watched(progress, slope := _joined(progress.slope), run)
+        returning = troughs.is_returning(_joined(progress.y), slope, progress.band.high, progress.clock.span).any()
+        return progress._replace(doubt=jnp.where(returning & (not self.method.solves), Doubt.SURE, progress.doubt))
+
+    def _watched(self, progress: Progress, slope: Array, run: Run) -> Progress:
+        people = (y := _joined(progress.y))[np.array(self.problem.watch.counts, int)]
         depth, negative = troughs.negative_depth(abs(people).sum(), run.rtol, run.atol), progress.negative
         if people.size:
             first = jnp.where(people < -depth, np.arange(1, people.size + 1), people.size + 1).min()
             negative = jnp.where((negative == 0) & (first <= people.size), first, negative)
-
-        def follow(y: Array, slope: Array, atol: Array, low: Array, high: Array) -> tuple[Array, ...]:
-            band, risen = troughs.follow(jnp, y, slope, atol, Band(low, high), depth)
-            return *band, risen
-
-        low, high, risen = _each(follow, y, slope, progress.atol, *progress.band)
-        return progress._replace(
-            band=Band(low, high), doubt=jnp.maximum(progress.doubt, _any(risen)), negative=negative
-        )
-
-    def _constant(self, values: np.ndarray) -> State | np.ndarray:
-        return values if self.structure.pattern is None else Vector(values)
+        band, risen = troughs.follow(jnp, y, slope, progress.atol, progress.band, depth)
+        return progress._replace(band=band, doubt=jnp.maximum(progress.doubt, risen.any()), negative=negative)
 
 
 class Controller(diffrax.AbstractStepSizeController):
@@ -252,19 +237,19 @@ def where(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def _joined(state: State) -> Array:
+    """As one array, which is only watched."""
+    return stop_gradient(jnp.stack(state.items) if isinstance(state, Vector) else state)
+
+
 def _noting_faint_inflows(progress: Progress) -> Progress:
-    least = functools.reduce(jnp.minimum, map(jnp.min, jax.tree.leaves(progress.atol)))
-
-    def band(y: Array, slope: Array, atol: Array, low: Array, high: Array) -> Band[Array]:
-        faint = troughs.is_faint(y, slope, least, progress.clock.span) & (low > -jnp.inf)
-        return troughs.as_fallen(jnp, faint, atol, Band(low, high))
-
-    low, high = _each(band, *stop_gradient((progress.y, progress.slope)), progress.atol, *progress.band)
-    return progress._replace(band=Band(low, high))
+    faint = troughs.is_faint(_joined(progress.y), _joined(progress.slope), progress.atol.min(), progress.clock.span)
+    band = troughs.as_fallen(jnp, faint & (progress.band.low > -jnp.inf), progress.atol, progress.band)
+    return progress._replace(band=band)
 
 
 def _has_fallen(progress: Progress) -> Array:
-    return _any(jax.tree.map(jnp.isfinite, progress.band.high))
+    return jnp.isfinite(progress.band.high).any()
 
 
 def _between(y: State, dense: Sequence[State], theta: Array | float) -> State:
@@ -280,14 +265,3 @@ def _first_step(y: State, slope: State, now: Clock[Array]) -> Array:
         jnp.asarray(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(part))) for part in stop_gradient((y, slope))
     )
     return stop_gradient(control.first_step(jnp, size, speed, now.t, now.end))
-
-
-def _each(function: Callable[..., tuple[Array, ...]], *states: State | np.ndarray) -> Iterable[State]:
-    """A function of elements, with several results, on whole states."""
-    if isinstance(states[0], Vector):
-        return map(Vector, zip(*map(function, *(cast(Vector, state).items for state in states)), strict=True))
-    return function(*states)
-
-
-def _any(truths: State) -> Array:
-    return functools.reduce(operator.or_, map(jnp.any, jax.tree.leaves(truths)))
