@@ -1,0 +1,112 @@
+"""Runs the tables of an `LUPlan` on all lanes at once, inside a kernel or from Python."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from hivjax.compiler.graph.nodes import Graph
+from hivjax.compiler.llvm.machine import COMPILING, MachineCode, aligned, compile_module
+from hivjax.compiler.llvm.writer import Memory, Module, Writer
+from hivjax.engine.simd.lu_plan import FIRST_VALUE, MOST_UPDATES, ONE, SHIFT, LUPlan, Program
+
+_ARGUMENTS = "ptr %registers, ptr %unknowns, ptr noalias %table"
+
+
+def table_of(program: Program, width: int) -> np.ndarray:
+    """The number of steps, then each step followed by its terms. Places are counted in doubles."""
+    steps, terms = program
+    starts = 4 * np.arange(len(steps)) + 2 * (np.cumsum(steps[:, 3]) - steps[:, 3])
+    table, is_term = np.zeros(steps.size + terms.size, np.int32), np.ones(steps.size + terms.size, bool)
+    table[heads := starts[:, None] + np.arange(4)] = steps * [width, width, width, 2]
+    is_term[heads] = False
+    table[is_term] = terms.ravel() * width
+    return np.concatenate([[len(steps)], table]).astype(np.int32)
+
+
+def write_interpreters(module: Module, width: int) -> None:
+    """`lu_factorise(registers, registers, table)` and `lu_substitute(registers, unknowns, table)`."""
+    for name in ("lu_factorise", "lu_substitute"):
+        with module.function(name, _ARGUMENTS, width) as writer:
+            _interpret(writer, has_pivots=name == "lu_factorise")
+
+
+def _interpret(writer: Writer, has_pivots: bool) -> None:
+    graph, cursor = Graph(), writer.variable(start=1)
+    target, source, scale, first, second, total = (
+        graph.leaf(name, 0) for name in ("target", "source", "scale", "first", "second", "total")
+    )
+    writer.memory |= dict(total=Memory(writer.variable(writer.vector), 0), registers=Memory("%registers", writer.width))
+
+    def point(row: str, **bases: str) -> None:
+        for position, (name, base) in enumerate(bases.items()):
+            writer.memory[name] = Memory(writer.offset(base, writer.load(row, position, "i32")), 0)
+
+    with writer.loop(writer.load("%table", 0, "i32")):
+        step = writer.offset("%table", start := writer.load(cursor), kind="i32")
+        point(step, target="%unknowns", source="%unknowns", scale="%registers")
+        start = writer.integer("add", start, 4)
+        writer.store(stop := writer.integer("add", start, writer.load(step, 3, "i32")), cursor)
+        writer.assign([(total, source)])
+        with writer.loop(stop, start, 2) as term:
+            point(writer.offset("%table", term, kind="i32"), first="%registers", second="%unknowns")
+            writer.assign([(total, total + first * second)])
+        writer.assign([(target, total * scale)])
+        if has_pivots:
+            with writer.when(writer.integer("icmp eq", writer.load(step, 2, "i32"), SHIFT * writer.width)):
+                writer.assign([(target, 1.0 / (scale - total))])
+
+
+@functools.cache
+def _interpreters(width: int) -> MachineCode:
+    write_interpreters(module := Module(), width)
+    with COMPILING:
+        return compile_module(str(module))
+
+
+class SparseLU:
+    """Factorises `width` matrices at once, each with entries at `rows` and `columns`. No place may occur twice.
+
+    Unless `is_exact`, fill-in past the budget was dropped, and a solution is only a preconditioner's.
+    """
+
+    def __init__(
+        self, rows: np.ndarray, columns: np.ndarray, size: int, width: int, budget: int = MOST_UPDATES
+    ) -> None:
+        self.plan, self.width, self.code = LUPlan(rows, columns, size, budget=budget), width, _interpreters(width)
+        self.is_exact = self.plan.is_exact
+        programs = (self.plan.factorise, self.plan.substitution(), self.plan.substitution(transposed=True))
+        self.factorisation, self.substitution, self.transposed = (table_of(it, width) for it in programs)
+
+    def factorise(self, entries: np.ndarray) -> "LUFactors":
+        """`entries` is [entry, lane]."""
+        registers = aligned(self.plan.registers, self.width)
+        registers[ONE] = 1.0
+        np.negative(entries, out=registers[FIRST_VALUE : self.plan.first_factor])
+        self.code.call("lu_factorise", registers, registers, self.factorisation)
+        return LUFactors(self, registers)
+
+
+@dataclasses.dataclass(frozen=True)
+class LUFactors:
+    """Pivots, right-hand sides and solutions are [row, lane]. A zero pivot spoils its own lane alone."""
+
+    lu: SparseLU
+    registers: np.ndarray
+
+    @property
+    def pivots(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return 1.0 / self.registers[self.lu.plan.inverse_pivots]
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return self._substituted(right, self.lu.substitution)
+
+    def solve_transposed(self, right: np.ndarray) -> np.ndarray:
+        return self._substituted(right, self.lu.transposed)
+
+    def _substituted(self, right: np.ndarray, table: np.ndarray) -> np.ndarray:
+        unknowns = aligned(self.lu.plan.size, self.lu.width)
+        unknowns[:] = right
+        self.lu.code.call("lu_substitute", self.registers, unknowns, table)
+        return unknowns
