@@ -27,6 +27,7 @@ class Namespace(Protocol):
 
 
 SAFETY = 0.9
+_MOST_SUMMED = 64  # states
 _LEAST_FACTOR, _MOST_FACTOR = 0.2, 8.0
 _STRETCH = 1.05  # a step may grow this much to land on a stop, which saves a sliver of a step
 
@@ -59,15 +60,20 @@ def absolute_tolerance(xp: Namespace, start: S, rtol: S, atol: S) -> S:
 def error_term(errors: Iterable[S], inverse_tolerance: S) -> S:
     """One state's share of a step's error: the fourth power of its error over its tolerance.
 
-    A root mean square would let idle states excuse a busy one, and a maximum would lose a NaN.
+    A root mean square would let idle states excuse a busy one.
     """
     first, *others = (error * inverse_tolerance for error in errors)
     square = sum((other * other for other in others), first * first)
     return square * square  # type: ignore[return-value]
 
 
+def judges_worst(states: int) -> bool:
+    """Whether a step's error is its largest term, not their sum, which would hold many states far inside tolerance."""
+    return states > _MOST_SUMMED
+
+
 def error_limit(states: int) -> float:
-    """The most that the error terms may sum to. No state then passes its tolerance by more than √2."""
+    """The most that a step's error may be. No state then passes its tolerance by more than √2."""
     return float(min(states, 4))
 
 

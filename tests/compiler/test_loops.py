@@ -126,7 +126,7 @@ def test_the_code_does_not_grow_with_the_states():
             parameters=dict(crowding=2.0),
             outputs=dict(total=lambda t, y, p: y.x.sum()),
         )
-        total = hj.simulate(model, [0, 1], outputs=["total"], backend="simd").total[-1]
+        total = hj.simulate(model, [0, 1], outputs=["total"], backend="simd", rtol=1e-7).total[-1]
         assert total == pytest.approx(size / (2 - np.exp(-1)), rel=1e-6)
         (problem,) = (item for key, item in model._compiled.items() if key[0] == "problem")
         (built,) = (item for item in problem.compiled.values() if isinstance(item, kernel.Kernel))

@@ -1,6 +1,6 @@
 """Quicker forms of a step's arithmetic, which move the last bits, and so are kept away from comparisons."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from hivjax.compiler.graph.arithmetic import integer_power
 from hivjax.compiler.graph.nodes import LIBRARY_FUNCTIONS, QUICK, Level, Node, walk
@@ -11,11 +11,20 @@ _LOGIC = frozenset({"both", "either", "invert"})
 
 def with_shortcuts(roots: Sequence[Node]) -> list[Node]:
     """`roots`, with the quickest form of each smooth operation that a step repeats."""
+    return _where_smooth(roots, _shortcut)
+
+
+def with_reciprocals(roots: Sequence[Node]) -> list[Node]:
+    """`roots`, with only the shortcut for divisions."""
+    return _where_smooth(roots, lambda node: _shortcut(node) if node.op == "div" else node)
+
+
+def _where_smooth(roots: Sequence[Node], rewrite: Callable[[Node], Node]) -> list[Node]:
     sharp, done = sharp_nodes(roots), dict[Node, Node]()
     for node in walk(roots):
         if node.args and node.level > Level.SAMPLE:
             new = node.graph.rebuild(node, [done[arg] for arg in node.args])
-            done[node] = new if node in sharp else _shortcut(new)
+            done[node] = new if node in sharp else rewrite(new)
         else:
             done[node] = node
     return [done[root] for root in roots]

@@ -23,6 +23,7 @@ MAX_BLOCKS = 20_000
 MAX_TERMS = 30_000_000
 
 _MOST_KINDS = 24  # of an operand's elements. More are stored, and read back as one kind
+_FEW_KINDS = 4
 _TERMS_AT_ONCE = 16
 _STORED, _NOTHING = -1, -2
 
@@ -37,6 +38,10 @@ class Block:
     stored: bool = False  # it is never written out inside a formula that uses it
     bent: bool = False  # it takes a logarithm or a root of the states, or divides by them
     finite: bool = True  # whenever what is given is
+
+    @functools.cached_property
+    def parents(self) -> list[int]:
+        return [number for operand in self.operands for number in blocks_in(operand)]
 
 
 def block_of(names: Names) -> Names:
@@ -72,9 +77,10 @@ class Blocks:
         flat = array.astype(float).ravel()
         if flat.size and (flat == flat[0]).all():
             flat = flat[:1]
-        other = (flat != 0) & (flat != 1)
-        names = np.where(other, len(self.numbers) + np.cumsum(other) - 1, flat != 0).astype(np.int64)
-        self.numbers = np.concatenate([self.numbers, flat[other]])
+        other, names = (flat != 0) & (flat != 1), (flat != 0).astype(np.int64)
+        first, places = _distinct([flat[other].view(np.int64)])
+        names[other] = len(self.numbers) + places
+        self.numbers = np.concatenate([self.numbers, flat[other][first]])
         return names.reshape(array.shape) if names.size == array.size else np.broadcast_to(names[0], array.shape)
 
     def values(self, names: Names) -> np.ndarray | None:
@@ -134,11 +140,22 @@ class Blocks:
             parts = -(-rows.shape[1] // _TERMS_AT_ONCE)
             width = -(-rows.shape[1] // parts)
             rows = np.pad(rows, ((0, 0), (0, parts * width - rows.shape[1])), constant_values=int(padding))
-            columns = rows.reshape(len(rows), parts, width).transpose(2, 0, 1)
-            rows = functools.reduce(lambda a, b: self.apply(combine, [a, b], [truth] * 2), columns)
+            # Neighbours are the same part of successive rows, which in a matrix product read the same operands.
+            columns = rows.reshape(len(rows), parts, width).T
+            rows = functools.reduce(lambda a, b: self.apply(combine, [a, b], [truth] * 2), columns).T
             for number in blocks_in(rows) if parts > 1 else ():
                 self.all[number].stored = True
         return rows[:, 0]
+
+    def gathered(self, names: Names) -> Names:
+        """The same values. Those of many kinds are copied into one block, so that later loops do not split by kind."""
+        if len(np.unique(self._kinds(names.ravel()))) <= _FEW_KINDS:
+            return names
+        copy = self._together(names.ravel())
+        parents = [self.all[number] for number in blocks_in(copy)]
+        flags = dict(bent=any(it.bent for it in parents), finite=all(it.finite for it in parents))
+        block = Block(copy.size, self.levels(copy).max(), "", self.argument(0), [copy], stored=True, **flags)
+        return self._add(block).reshape(names.shape)
 
     def levels(self, names: Names) -> np.ndarray:
         return self._levels[block_of(names)]

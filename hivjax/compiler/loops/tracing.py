@@ -189,7 +189,7 @@ def _scattered(blocks: Blocks, name: str, x: Names, places: np.ndarray, updates:
     rows[row[order], np.arange(len(order)) - np.searchsorted(row[order], row[order])] = updates[order]
     totals = blocks.reduce(combine, rows, neutral)
     result[targets] = blocks.apply(operator.sub if name == "scatter-sub" else combine, [result[targets], totals])
-    return result.reshape(x.shape)
+    return blocks.gathered(result.reshape(x.shape)) if counts.max(initial=0) > 2 else result.reshape(x.shape)
 
 
 def _scan(blocks: Blocks, equation: JaxprEqn, body: ClosedJaxpr, operands: list[Names]) -> list[Names]:

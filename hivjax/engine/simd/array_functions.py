@@ -16,7 +16,8 @@ from hivjax.compiler.graph.nodes import Graph, Level, Unsupported
 from hivjax.compiler.llvm.machine import COMPILING, compile_module, shared_vector
 from hivjax.compiler.llvm.writer import Memory, Module, Writer
 from hivjax.compiler.loops.blocks import CONSTANTS, Blocks, Names
-from hivjax.compiler.loops.schedule import LoopWriter, Place, Schedule
+from hivjax.compiler.loops.loop_writer import LoopWriter, Place
+from hivjax.compiler.loops.schedule import Schedule
 from hivjax.compiler.loops.tracing import trace
 from hivjax.engine.problem import Arrays
 from hivjax.engine.simd.agreement import probe_inputs, require_agreement

@@ -10,7 +10,9 @@ from hivjax.compiler.graph.derivative import jacobian
 from hivjax.compiler.graph.nodes import Graph, Level, Node, Unsupported, walk
 from hivjax.compiler.llvm.writer import Memory, Writer
 from hivjax.compiler.loops.blocks import CONSTANTS, Blocks, Names, block_of
-from hivjax.compiler.loops.schedule import LoopWriter, Place, Schedule
+from hivjax.compiler.loops.coefficients import with_coefficients
+from hivjax.compiler.loops.loop_writer import LoopWriter, Place
+from hivjax.compiler.loops.schedule import Schedule
 from hivjax.compiler.loops.tracing import trace
 from hivjax.engine.methods.method import Attempt, interpolate
 from hivjax.engine.problem import GAP, MODES, Arrays, Problem
@@ -127,6 +129,7 @@ class ArrayWorkspace(Workspace):
         rates = Schedule(blocks, flat(ordered(trace(blocks, problem.rates, t, y, held))))
         if rates.operations < max(_FEWEST_OPERATIONS, _FEWEST_MEMBERS * rates.length) and layout.size < 1000:
             raise Unsupported("it is small")
+        rates = Schedule(blocks, with_coefficients(blocks, rates.results))
         observed = trace(blocks, problem.observe, t, y, inputs)
         watched = flat(
             observed if problem.watch.observe is problem.observe else trace(blocks, problem.watch.observe, t, y, inputs)

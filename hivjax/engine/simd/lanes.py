@@ -59,7 +59,7 @@ def write_step(
             return control.error_term(errors, rough_reciprocal(tolerance))
 
         terms = system.each(error_term, system.vector(w.state_atol), y, step.y, *step.errors)
-        total, zero = system.total(terms), None
+        total, zero = system.worst(terms) if control.judges_worst(len(w.y)) else system.total(terms), None
         if switching and switching.locates:
             zero, wiggle = _first_zero(w, system, y, step, h)
             total += wiggle

@@ -18,6 +18,11 @@ Stores = list[tuple[Node, Node]]
 _ELEMENTS_PER_TURN = 2
 
 
+def _larger(first: Node, second: Node) -> Node:
+    """Of two numbers that are not negative; NaN if either is."""
+    return first.graph.where(first.graph.isnan(second), second, first.graph.maximum(second, first))
+
+
 class Unrolled:
     """A state vector is a `Vector` of nodes, and the whole step is one piece of straight-line code."""
 
@@ -35,6 +40,9 @@ class Unrolled:
         """In two halves, since the next step waits for it."""
         halves = (vector.items[start::2] for start in range(min(len(vector.items), 2)))
         return functools.reduce(Node.__add__, (functools.reduce(Node.__add__, half) for half in halves))
+
+    def worst(self, vector: Vector) -> Node:
+        return functools.reduce(_larger, vector.items)
 
     def any(self, truths: Vector) -> Node:
         """Among the watched states."""
@@ -84,6 +92,9 @@ class Looped:
 
     def total(self, vector: Node) -> Node:
         return self.fold(lambda total: total + vector)
+
+    def worst(self, vector: Node) -> Node:
+        return self.fold(lambda most: _larger(most, vector))
 
     def any(self, truths: Node, stores: Sequence[tuple[Node, Node]] = ()) -> Node:
         return self.fold(lambda found: self.graph.where(truths, 1.0, found), stores) > 0.0
