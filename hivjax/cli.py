@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hivjax.errors import InputError
+from hivjax.interrupts import exit_if_busy
 from hivjax.precision import in_float64
 from hivjax.version import __version__
 
@@ -38,7 +39,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _fail(BAD_INPUT, str(error))
     except KeyboardInterrupt:
-        return _fail(INTERRUPTED, "interrupted; earlier results are as they were")
+        _fail(INTERRUPTED, "interrupted; earlier results are as they were")
+        if arguments is None:
+            exit_if_busy(INTERRUPTED)
+        return INTERRUPTED
     except BrokenPipeError:  # as in `hivjax models | head`; Python would try to flush again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (OSError, MemoryError) as error:

@@ -8,6 +8,7 @@ import numpy as np
 
 from hivjax.dynamics.roots.multistart import Multistart
 from hivjax.dynamics.roots.vector_field import vector_rates
+from hivjax.interrupts import interruptible
 from hivjax.model.inputs import bind
 from hivjax.model.model import Model
 from hivjax.model.per_model import per_model
@@ -58,4 +59,4 @@ def _derivatives(model: Model, key: str) -> Callable[..., tuple[jax.Array, jax.A
         y = StateVector.of(model).join(disease_free_state(model, p)[0]) + offset
         return v @ jax.jvp(lambda y: vector_rates(model, y, p), (y,), (w,))[1]
 
-    return jax.jit(jax.jacfwd(growth, (0, 1)), compiler_options=IN_HASTE)
+    return interruptible(jax.jit(jax.jacfwd(growth, (0, 1)), compiler_options=IN_HASTE))

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hivjax.errors import InputError, unknown_name
+from hivjax.interrupts import interruptible
 from hivjax.model.checks import trace
 from hivjax.model.model import Model, in_model_order
 from hivjax.model.state_vector import StateVector
@@ -94,7 +95,7 @@ def over_points(function: Callable[[jax.Array], jax.Array]) -> Callable[[np.ndar
         blocks = (np.minimum(np.arange(first, first + _BLOCK), len(y) - 1) for first in range(0, len(y), _BLOCK))
         return np.concatenate([compiled(y[rows]) for rows in blocks])[: len(y)]
 
-    return mapped
+    return interruptible(mapped)
 
 
 def _bounds(model: Model, name: str, given: object) -> np.ndarray:

@@ -6,13 +6,14 @@ import jax
 import numpy as np
 
 from hivjax.compiler.graph.nodes import Unsupported
+from hivjax.engine.diffrax.limits import NOT_TRIED, is_affordable
 from hivjax.engine.methods import METHODS, RODAS5P, TSIT5
 from hivjax.engine.methods.method import Method
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Problem, Runs, Solved, Status, count_samples, select_samples
 from hivjax.engine.simd.kernel import Kernel, kernel_for
 from hivjax.engine.troughs import Care, Doubt, differ
-from hivjax.errors import InputError
+from hivjax.errors import InputError, warn
 from hivjax.model.types import Batch
 from hivjax.model.values import START_TIME
 from hivjax.progress import Advance, progress
@@ -76,17 +77,19 @@ class _Batch:
         solved, used = self._solve(first, limit, self.times, inputs, advance), {first}
         again = _worth_retrying(solved.status, first) if solved.status.any() else np.arange(0)
         for method, limit in others:
-            if again.size:
+            if again.size and self._affords(method):
                 retry = self._solve(method, limit, self.times, select_samples(inputs, self.problem.shared, again))
                 _update(solved, again, retry)
                 used.update([method] if (retry.status == 0).any() else [])
                 again = again[retry.status != 0]
         for method in dict.fromkeys(method for method, _ in attempts) if solved.status.any() else ():
             # Where not even a careful run ends, an ordinary one may, with a warning.
-            if (again := np.flatnonzero((solved.status != 0) & (solved.doubt != 0))).size:
+            if (again := np.flatnonzero((solved.status != 0) & (solved.doubt != 0))).size and self._affords(method):
                 rows = select_samples(inputs, self.problem.shared, again)
                 retry = self._once(method, self.options.max_steps, self.times, rows, Care.REGARDLESS)
                 _update(solved, again, retry._replace(doubt=np.ones_like(retry.doubt)))
+        if (solved.status == Status.STEP_LIMIT).any() and not all(self._affords(method) for method, _ in others):
+            warn(NOT_TRIED)
         kernels = [self._kernel(method) for method in used]
         backends = sorted({"simd" if isinstance(kernel, Kernel) else "diffrax" for kernel in kernels})
         fallback = next((self.options.fall_back(item) for item in kernels if isinstance(item, Unsupported)), "")
@@ -138,12 +141,17 @@ class _Batch:
 
     def _pilot(self, method: Method) -> float:
         """The steps that a run at the defaults takes, or infinity if it fails."""
+        if not self._affords(method):
+            return np.inf
         defaults = self.problem.defaults | {START_TIME: np.asarray(self.usual_start, float)}
         inputs = {name: value if name in self.problem.shared else value[None] for name, value in defaults.items()}
         # diffrax compiles for the number of times, and the steps taken there must not depend on it.
         times = self.times if isinstance(self._kernel(method), Kernel) else np.full_like(self.times, self.times[-1])
         solved = self._solve(method, _PILOT_STEPS, times, inputs)
         return np.inf if solved.status[0] else float(solved.steps[0])
+
+    def _affords(self, method: Method) -> bool:
+        return is_affordable(self.problem, method) or isinstance(self._kernel(method), Kernel)
 
     def _kernel(self, method: Method) -> Kernel | Unsupported | None:
         """The method's machine code, or why it has none, or None if none is wanted."""

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 
 from hivjax.dynamics import timeless_outputs
 from hivjax.engine.binding import problem_for
+from hivjax.engine.diffrax.limits import is_affordable, require_affordable
 from hivjax.engine.integrate import choose_method, without_jacobian
-from hivjax.engine.methods import METHODS, RODAS5P
+from hivjax.engine.methods import METHODS, RODAS5P, TSIT5
 from hivjax.engine.methods.method import Method
 from hivjax.engine.options import SolverKeywords, read_options
 from hivjax.engine.problem import Arrays, Problem
@@ -98,6 +99,9 @@ def _integrated(request: Runner, adjoint: object) -> tuple[States, jax.Array]:
             method = choose_method(
                 problem_for(model, problem.defaults, shared, request.timed), times, options, float(usual_start)
             )
+    if options.solver == "auto" and not is_affordable(problem, method):
+        method = TSIT5
+    require_affordable(problem, method)
     run = cached(
         model,
         ("solve", problem, method, options.max_steps, adjoint),
@@ -112,11 +116,11 @@ def _differentiable(
     import diffrax
 
     from hivjax.engine.diffrax.run import run_with_care
-    from hivjax.engine.diffrax.solver import Run, Stepper, Structure
+    from hivjax.engine.diffrax.solver import Run, Stepper
 
     def run(times: jax.Array, inputs: Arrays, rtol: jax.Array, atol: jax.Array) -> tuple[States, jax.Array]:
         numbers = jax.tree.map(lambda value: jnp.asarray(value, float), (inputs, times, rtol, atol, max_steps, 0))
         chosen = diffrax.DirectAdjoint() if adjoint is None else adjoint
-        return run_with_care(Stepper(problem, method, Structure()), Run(*numbers), chosen, max_steps)[:2]
+        return run_with_care(Stepper(problem, method), Run(*numbers), chosen, max_steps)[:2]
 
     return jax.jit(run)

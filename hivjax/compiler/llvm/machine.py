@@ -12,9 +12,11 @@ import numpy as np
 
 from hivjax.compiler.llvm.writer import Integer, Writer
 from hivjax.errors import InputError
+from hivjax.interrupts import checkpoint, interruptible
 
 # Graphs and LLVM's global state are not safe to build from two threads at once.
 COMPILING = threading.RLock()
+_IN_LLVM = threading.Lock()  # a module that Ctrl-C left behind outlasts its caller's hold on COMPILING
 
 
 def vector_width() -> int:
@@ -60,7 +62,14 @@ class MachineCode:
 
 
 # Models that differ only in their defaults have the same text, and so share their code.
-compile_module = functools.lru_cache(maxsize=64)(MachineCode)
+_compiled = functools.lru_cache(maxsize=64)(MachineCode)
+
+
+@interruptible
+def compile_module(text: str) -> MachineCode:
+    with _IN_LLVM:
+        checkpoint()
+        return _compiled(text)
 
 
 def aligned(*shape: int) -> np.ndarray:

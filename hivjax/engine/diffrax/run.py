@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from hivjax.engine import control, troughs
-from hivjax.engine.diffrax.solver import HALF_WAY, Controller, Loop, Progress, Run, Stepper, Structure, where
+from hivjax.engine.diffrax.solver import HALF_WAY, Controller, Loop, Progress, Run, Stepper, where
 from hivjax.engine.diffrax.systems import State
-from hivjax.engine.methods.method import Vector
 from hivjax.engine.problem import Arrays, Solved, Status
 from hivjax.engine.troughs import Care, Doubt
 from hivjax.model.values import START_TIME
@@ -17,13 +16,8 @@ from hivjax.model.values import START_TIME
 _TIMES_PER_SOLVE = 128
 
 
-def run_one(solver: Stepper, run: Run, adjoint: diffrax.AbstractAdjoint, loop_bound: int | None) -> Solved:
-    """Values are [time, ...]."""
-    return _observed(solver, run, *_traced(solver, run, adjoint, loop_bound, jnp.array(True)))
-
-
 def run_with_care(solver: Stepper, run: Run, adjoint: diffrax.AbstractAdjoint, loop_bound: int | None) -> Solved:
-    """`run_one`, and again with care if that is in doubt. One copy of the code serves both."""
+    """A run, and another with care if it is in doubt. One copy of the code serves both. Values are [time, ...]."""
 
     def attempt(earlier: Solved, care: jax.Array) -> tuple[Solved, None]:
         checking = care == Care.LESS_DEEP
@@ -34,17 +28,17 @@ def run_with_care(solver: Stepper, run: Run, adjoint: diffrax.AbstractAdjoint, l
         return where(wanted & ~checking, later, checked), None
 
     start = solver.begin(run, run.times[-1])
-    blank = _observed(solver, run, start._replace(doubt=start.doubt + 1), _blank_trace(solver, start.y, run.times))
+    blank = _observed(solver, run, start._replace(doubt=start.doubt + 1), _blank_trace(start.y, run.times))
     cares = jnp.array([Care.ORDINARY, Care.CAREFUL, Care.LESS_DEEP], float)
     solved, _ = jax.lax.scan(attempt, stop_gradient(blank), cares)
     status = jnp.where((solved.doubt > 0) & (solved.status == 0), Status.UNRESOLVED, solved.status).astype(jnp.int8)
-    return _failed_as_nan(solved._replace(status=status))
+    return failed_as_nan(solved._replace(status=status))
 
 
 def _traced(
     solver: Stepper, run: Run, adjoint: diffrax.AbstractAdjoint, loop_bound: int | None, wanted: jax.Array
 ) -> tuple[Progress, State]:
-    """The end of a run, and the needed states at its times."""
+    """The end of a run, and the states at its times."""
     times, zero = run.times, jnp.zeros((), run.times.dtype)
     first = solver.begin(run, times[-1])
     status = jnp.where(wanted & (run.inputs[START_TIME] <= times[0]), Status.SUCCESS, Status.NOT_RUN)
@@ -67,7 +61,7 @@ def _traced(
             adjoint=adjoint,
             max_steps=loop_bound,
             throw=False,
-            solver_state=Loop(progress, _blank_trace(solver, progress.y, block), zero - jnp.inf),
+            solver_state=Loop(progress, _blank_trace(progress.y, block), zero - jnp.inf),
         ).solver_state
         return (loop.progress, last), loop.trace
 
@@ -83,11 +77,16 @@ def _traced(
         trace = jax.tree.map(
             lambda part: jnp.moveaxis(part, 0, -2).reshape(*part.shape[1:-1], -1)[..., : len(times)], traces
         )
+    return concluded(solver, run, progress), trace
+
+
+def concluded(solver: Stepper, run: Run, progress: Progress) -> Progress:
+    """With the doubts that only a run's end can show."""
     progress = where(progress.status == Status.SUCCESS, solver.paused(progress, run), progress)
     hangs = (progress.status == Status.SUCCESS) & _hangs_on_fallen(solver, *stop_gradient((run, progress)))
     doubt = jnp.where(hangs, Doubt.SURE, progress.doubt)
     status = jnp.where((doubt > 0) & (run.care == Care.ORDINARY), Status.UNRESOLVED, progress.status)
-    return progress._replace(doubt=doubt, status=status), trace
+    return progress._replace(doubt=doubt, status=status)
 
 
 def _hangs_on_fallen(solver: Stepper, run: Run, last: Progress) -> jax.Array:
@@ -100,29 +99,18 @@ def _hangs_on_fallen(solver: Stepper, run: Run, last: Progress) -> jax.Array:
 
 
 def _observed(solver: Stepper, run: Run, progress: Progress, trace: State) -> Solved:
-    def observe(time: jax.Array, needed: State) -> Arrays:
-        y = _with_zeros(needed, solver.structure, solver.problem.states.size, time)
+    def observe(time: jax.Array, y: State) -> Arrays:
         return solver.problem.observe(time, solver.named(y), run.inputs)
 
     status, values = progress.status.astype(jnp.int8), jax.vmap(observe, (0, -1))(run.times, trace)
-    return _failed_as_nan(Solved(values, status, progress.clock.steps, progress.doubt, progress.negative))
+    return failed_as_nan(Solved(values, status, progress.clock.steps, progress.doubt, progress.negative))
 
 
-def _failed_as_nan(solved: Solved) -> Solved:
+def failed_as_nan(solved: Solved) -> Solved:
     return solved._replace(
         values=jax.tree.map(lambda value: jnp.where(solved.status == 0, value, jnp.nan), solved.values)
     )
 
 
-def _blank_trace(solver: Stepper, y: State, times: jax.Array) -> State:
-    return jax.tree.map(lambda part: part + jnp.zeros_like(times), solver.needed(y))
-
-
-def _with_zeros(needed: State, structure: Structure, size: int, like: jax.Array) -> State:
-    """A whole state vector from the elements that the outputs read."""
-    if structure.needed is None:
-        return needed
-    if isinstance(needed, Vector):
-        known = dict(zip(structure.needed, needed.items, strict=True))
-        return Vector(known.get(index, jnp.zeros_like(like)) for index in range(size))
-    return jnp.zeros(size, needed.dtype).at[jnp.array(structure.needed, int)].set(needed)
+def _blank_trace(y: State, times: jax.Array) -> State:
+    return jax.tree.map(lambda part: part[:, None] + jnp.zeros_like(times), y)

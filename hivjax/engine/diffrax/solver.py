@@ -29,12 +29,7 @@ from hivjax.model.values import START_TIME
 # diffrax's own time goes nowhere: each of its steps is from 0 to this, until the solver says that the run is over.
 HALF_WAY = 0.5
 
-
-class Structure(NamedTuple):
-    """What is known about a problem before it is traced."""
-
-    needed: tuple[int, ...] | None = None  # the states that the outputs read; None for all
-    pattern: tuple[tuple[int, int], ...] | None = None  # of the Jacobian, if the state is kept as scalars
+Pattern = tuple[tuple[int, int], ...]
 
 
 class Run(NamedTuple):
@@ -60,8 +55,23 @@ class Progress(NamedTuple):
     status: Array
 
 
+class Piece(NamedTuple):
+    """The dense output of a step from (t, y). It gives the outputs up to `reach`."""
+
+    t: Array
+    h: Array
+    reach: Array
+    y: State
+    dense: Sequence[State]
+
+    def at(self, times: Array) -> State:
+        theta = (times - self.t) * (1 / self.h)
+        theta -= stop_gradient(jnp.minimum(theta, 0.0))  # a run starts, and resumes from a crossing, a gap late
+        return _between(self.y, self.dense, theta)
+
+
 class Loop(NamedTuple):
-    """The solver's state. `trace` holds the needed states at the output times up to `recorded`, as [state, time]."""
+    """The solver's state. `trace` holds the states at the output times up to `recorded`, as [state, time]."""
 
     progress: Progress
     trace: State
@@ -71,7 +81,7 @@ class Loop(NamedTuple):
 class Stepper(diffrax.AbstractAdaptiveSolver):
     problem: Problem = eqx.field(static=True)
     method: Method = eqx.field(static=True)
-    structure: Structure = eqx.field(static=True)
+    pattern: Pattern | None = eqx.field(static=True, default=None)  # of the Jacobian, if the state is kept as scalars
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
@@ -83,13 +93,18 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         return y0
 
     def init(self, terms: diffrax.ODETerm, t0: Array, t1: Array, y0: Array, args: Run) -> None:
-        """Never called: `run_one` gives the first state."""
+        """Never called: `run_with_care` gives the first state."""
 
     def step(
         self, terms: diffrax.ODETerm, t0: Array, t1: Array, y0: Array, args: Run, solver_state: Loop, made_jump: Array
     ) -> tuple:
-        loop = self._advanced(solver_state, args)
-        return y0, loop.progress.status, dict(y0=y0, y1=y0), loop, diffrax.RESULTS.successful
+        progress, piece = self.advanced(solver_state.progress, args)
+        covered = (args.times > solver_state.recorded) & (args.times <= piece.reach)
+        y, dense = jax.tree.map(lambda part: part[:, None], (piece.y, piece.dense))
+        values = piece._replace(y=y, dense=dense).at(jnp.where(covered, args.times, piece.t))
+        recorded = stop_gradient(jnp.maximum(piece.reach, solver_state.recorded))
+        loop = Loop(progress, where(covered, values, solver_state.trace), recorded)
+        return y0, progress.status, dict(y0=y0, y1=y0), loop, diffrax.RESULTS.successful
 
     def begin(self, run: Run, last_time: Array) -> Progress:
         problem, switching, start = self.problem, self.problem.switching, run.inputs[START_TIME]
@@ -111,21 +126,18 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
 
     def flat(self, state: States) -> State:
         layout = self.problem.states
-        return layout.join(state) if self.structure.pattern is None else Vector(layout.scalars(state))
+        return layout.join(state) if self.pattern is None else Vector(layout.scalars(state))
 
     def named(self, y: State) -> States:
         return self.problem.states.from_scalars(y.items) if isinstance(y, Vector) else self.problem.states.split(y)
 
-    def needed(self, y: State) -> State:
-        needed = self.structure.needed
-        if isinstance(y, Vector):
-            return Vector(y.items[index] for index in needed or ())
-        return (y if needed is None else y[jnp.array(needed, int)])[:, None]
-
-    def _advanced(self, loop: Loop, run: Run) -> Loop:
+    def advanced(
+        self, progress: Progress, run: Run, anywhere: Callable[[Array], Array] = lambda truth: truth
+    ) -> tuple[Progress, Piece]:
+        """One step. In a batch `anywhere` looks across the samples, so that a crossing costs only when one has it."""
         # Watching what the last step left, and not this one's result, keeps XLA from computing that twice.
-        before = self._watched(loop.progress, _joined(loop.progress.slope), run)
-        switching, pattern = self.problem.switching, self.structure.pattern
+        before = self._watched(progress, _joined(progress.slope), run)
+        switching, pattern = self.problem.switching, self.pattern
         now, y, inputs = before.clock, before.y, _inputs(run, before.clock, before.modes)
         t, h = control.step_end(jnp, now.t, now.proposal, clock.landing(jnp, switching, now))
         rates = jax.jit(lambda t, y, inputs: self.flat(self.problem.rates(t, self.named(y), inputs)))  # traced once
@@ -137,19 +149,19 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         status = clock.status(jnp, later, reach, trial.error, run.max_steps)
         later = later._replace(proposal=stop_gradient(later.proposal), aim=stop_gradient(later.aim))
 
-        covered = (run.times > loop.recorded) & (run.times <= reach)
-        theta = jnp.where(covered, (run.times - now.t) * (1 / h), 0.0)
-        theta -= stop_gradient(jnp.minimum(theta, 0.0))  # a run starts, and resumes from a crossing, a gap late
-        values = _between(self.needed(y), computed_once(list(map(self.needed, step.dense)), one), theta)
+        piece = Piece(now.t, h, reach, y, computed_once(step.dense, one))
         y, slope = where(accepted, (step.y, step.slope), (y, before.slope))
         doubt = jnp.where(accepted & system.growing & _has_fallen(before), Doubt.SURE, before.doubt)
         after = before._replace(clock=later, y=y, slope=slope, doubt=doubt, status=status)
         if switching:
-            cross = functools.partial(self._crossed, rates, run)
-            after = jax.lax.cond(crossing & (status <= Status.SUCCESS), cross, lambda same: same, after)
+            crosses = crossing & (status <= Status.SUCCESS) & (progress.status == control.RUNNING)
+
+            def cross(short: Progress) -> Progress:
+                return where(crosses, self._crossed(rates, run, short), short)
+
+            after = jax.lax.cond(anywhere(crosses), cross, lambda same: same, after)
         status = jnp.where((after.doubt > 0) & (run.care == Care.ORDINARY), Status.UNRESOLVED, after.status)
-        after = after._replace(status=status.astype(t.dtype))
-        return Loop(after, where(covered, values, loop.trace), stop_gradient(jnp.maximum(reach, loop.recorded)))
+        return after._replace(status=status.astype(t.dtype)), piece
 
     def _trial(self, before: Progress, step: Attempt, t: Array, run: Run, inputs: Arrays, one: Array) -> clock.Trial:
         def error_term(atol: Array, before: Array, after: Array, *errors: Array) -> Array:

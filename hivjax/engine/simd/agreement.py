@@ -10,6 +10,7 @@ import numpy as np
 from hivjax.compiler.graph.nodes import Unsupported
 from hivjax.engine.problem import GAP, MODES, Arrays, Problem
 from hivjax.engine.simd.equations import layout_of, remembered
+from hivjax.interrupts import interruptible
 from hivjax.model.types import Number
 from hivjax.model.values import START_TIME
 
@@ -44,8 +45,7 @@ def run_once(function: Callable[..., Any], shared: frozenset[str], inputs: Array
     """`function` under JAX on every probe, compiled in haste."""
     axes = ({name: None if name in shared else 0 for name in inputs}, *[0] * len(others))
     mapped = jax.jit(jax.vmap(function, axes), compiler_options={"xla_backend_optimization_level": 0})
-    with jax.core.eval_context():
-        return jax.tree.map(np.asarray, mapped(inputs, *others))
+    return interruptible(lambda: jax.tree.map(np.asarray, mapped(inputs, *others)))()
 
 
 def probes_of(problem: Problem, times: np.ndarray) -> Probes:

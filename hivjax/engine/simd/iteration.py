@@ -24,6 +24,8 @@ from hivjax.engine.simd.equations import flatten
 from hivjax.engine.simd.mapping import padded_rows, require_short
 from hivjax.model.state_vector import StateVector
 
+_VECTORS_PER_CALL = 512  # so that Ctrl-C is heard
+
 
 def _compared(operation: Any) -> Any:
     return lambda self, other: np.frompyfunc(operation, 2, 1)(self, other)
@@ -91,8 +93,8 @@ class Loop:
                 writer.result = writer.lanes_where(going)
         columns = sum(nodes.size for name, nodes in inputs.items() if name not in shared)
         pointers = pointers.replace(" noalias", "")
-        arguments = f"{pointers}, ptr %out, ptr %columns, i64 %pitch, i64 %stop"
-        with module.function("run", arguments, width) as writer, writer.loop("%stop", 0, width) as sample:
+        arguments = f"{pointers}, ptr %out, ptr %columns, i64 %pitch, i64 %start, i64 %stop"
+        with module.function("run", arguments, width) as writer, writer.loop("%stop", "%start", width) as sample:
             write_gather(writer, "%columns", columns, sample, "%stop", "%input")
             with writer.when(writer.integer("icmp ne", writer.call("first", pointers), 0)), writer.repeat() as label:
                 writer.leave_if(writer.integer("icmp eq", writer.call("following", pointers), 0), label)
@@ -113,5 +115,6 @@ class Loop:
         """The last state of each sample. Here, as in `inputs`, the samples are the leading axis."""
         columns, out = column_table(inputs, self.shared), padded_rows(self.rows, size, self.width)
         work = aligned(len(columns), self.width), shared_vector(inputs, self.shared), aligned(self.leaves, self.width)
-        self.code.call("run", *work, out, columns, out.shape[1], size)
+        for start in range(0, size, block := _VECTORS_PER_CALL * self.width):
+            self.code.call("run", *work, out, columns, out.shape[1], start, min(start + block, size))
         return self.outputs.split(out[:, :size].T)

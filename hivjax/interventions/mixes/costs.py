@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.errors import InputError
+from hivjax.interrupts import interruptible
 from hivjax.interventions.levers import Arm
 from hivjax.interventions.mixes.objectives import Measure
 from hivjax.model.checks import trace
@@ -55,7 +56,7 @@ class _Compiled:
         if (key := (arm.keys, shapes, function_digest(once, self.levers.high, self.varied))) not in programs:
             if len(programs) >= _REMEMBERED_PROGRAMS:
                 programs.clear()
-            programs[key] = jax.jit(both).lower(np.zeros((2, len(arm.keys))), self.varied).compile()
+            programs[key] = interruptible(jax.jit(both).lower(np.zeros((2, len(arm.keys))), self.varied).compile)()
         self.program, self._latest = programs[key], (b"", np.zeros(0), np.zeros(0))
 
     def __call__(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
