@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hivjax.engine.simd.array_functions import ArrayFunction, Signature
+from hivjax.engine.simd.array_functions import ArrayFunctions, Signature
 from hivjax.engine.simd.krylov import dot, gmres
 
 SIZE = 150
@@ -20,17 +20,21 @@ def test_an_array_function_gives_what_numpy_gives(width, sorts):
 
     def function(p, y, x, xp=jnp):
         spread = p["rate"] * (p["mixing"] @ (x * xp.exp(-y) / (y * p["sizes"]).sum()))
-        return xp.sort(xp.tile(spread, 20))[:SIZE] if sorts else spread, x.sum() * p["rate"]
+        return dict(spread=xp.sort(xp.tile(spread, 20)) if sorts else spread, total=y.sum() * p["rate"])
 
     signature = Signature(dict(mixing=mixing, rate=1.0, sizes=np.ones(SIZE)), frozenset({"mixing"}), width)
     with jax.enable_x64(True):
-        compiled = ArrayFunction(function, signature, [SIZE], [SIZE])
+        compiled = ArrayFunctions(function, signature, dict(y=SIZE), dict(x=SIZE))
     rows, (y, x) = np.array([4, 1]), random.random((2, SIZE, width))
-    found = compiled.at(signature.lanes(inputs, rows), y)(x)
+    lanes, some = signature.lanes(inputs, rows), np.array([7, 100, 3])
+    spread, total = compiled["spread"].at(lanes, y=y)(x=x), compiled["total"].at(lanes, y=y)()
+    np.testing.assert_allclose(compiled.elements("spread", some).at(lanes, y=y)(x=x), spread[some], rtol=1e-14)
     assert bool(compiled.fallback) == sorts
     for lane, row in enumerate(rows):
         p = dict(mixing=mixing, rate=inputs["rate"][row], sizes=inputs["sizes"][row])
-        np.testing.assert_allclose(found[:, lane], np.hstack(function(p, y[:, lane], x[:, lane], np)), rtol=1e-13)
+        expected = function(p, y[:, lane], x[:, lane], np)
+        np.testing.assert_allclose(spread[:, lane], expected["spread"], rtol=1e-13)
+        np.testing.assert_allclose(total[:, lane], expected["total"], rtol=1e-13)
 
 
 def test_gmres_solves_each_lane_whatever_the_others_hold():

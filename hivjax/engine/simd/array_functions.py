@@ -3,9 +3,8 @@
 A vector is a NumPy array [element, lane], and each lane holds a sample of its own.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -15,17 +14,20 @@ import numpy as np
 from hivjax.compiler.graph.nodes import Graph, Level, Unsupported
 from hivjax.compiler.llvm.machine import COMPILING, compile_module, shared_vector
 from hivjax.compiler.llvm.writer import Memory, Module, Writer
-from hivjax.compiler.loops.blocks import CONSTANTS, Blocks, Names
+from hivjax.compiler.loops.blocks import Blocks, Names
 from hivjax.compiler.loops.loop_writer import LoopWriter, Place
 from hivjax.compiler.loops.schedule import Schedule
 from hivjax.compiler.loops.tracing import trace
 from hivjax.engine.problem import Arrays
 from hivjax.engine.simd.agreement import probe_inputs, require_agreement
 from hivjax.model.state_vector import StateVector
+from hivjax.model.types import Number
 from hivjax.precision import in_float64
 
 OfVectors = Callable[..., np.ndarray]
+Sizes = Mapping[str, int]  # of vectors, by name
 
+_OWN, _UNIFORM = "own inputs", ("shared", "constants")
 _PROBES_CHECKED = 3
 _ARGUMENTS = "ptr noalias %lanes, ptr noalias %shared, ptr noalias %constants, ptr noalias %tables, ptr noalias %out"
 
@@ -61,12 +63,13 @@ class Signature:
     def named(self, own: np.ndarray, shared: np.ndarray) -> Arrays:
         return self._own.split(own) | self._common.split(shared)
 
-    def given(self, held: Sequence[int], sizes: Sequence[int]) -> tuple[Blocks, Arrays, list[Names]]:
-        """New blocks, with the names of the inputs and of vectors of these sizes."""
+    def given(self, held: Sizes, moving: Sizes) -> tuple[Blocks, Arrays, dict[str, Names]]:
+        """New blocks, with the names of the inputs and of these vectors."""
         blocks = Blocks(Graph())
         shared = blocks.given("shared", self._common.size, Level.SAMPLE, uniform=True)
-        own, *vectors = (blocks.given("held", size, Level.SAMPLE) for size in (self._own.size, *held))
-        return blocks, self.named(own, shared), vectors + [blocks.given("moving", size, Level.STATE) for size in sizes]
+        inputs = self.named(blocks.given(_OWN, self._own.size, Level.SAMPLE), shared)
+        levels = dict.fromkeys(held, Level.SAMPLE) | dict.fromkeys(moving, Level.STATE)
+        return blocks, inputs, {key: blocks.given(key, size, levels[key]) for key, size in {**held, **moving}.items()}
 
 
 class Loops:
@@ -74,13 +77,13 @@ class Loops:
 
     def __init__(self, blocks: Blocks, results: Names, width: int) -> None:
         schedule, module, tables = Schedule(blocks, results), Module(), list[np.ndarray]()
-        places, self._size = {CONSTANTS: Place("constants", 0)}, 0
-        self._given: dict[str, list[slice]] = dict(held=[], moving=[])
+        places, self._size = dict[int, Place](), 0
+        self._given: dict[str, slice] = {}
         for number, block in enumerate(blocks.all):
-            if block.memory == "shared":
-                places[number] = Place("shared", 0)
-            elif block.memory in self._given:
-                self._given[block.memory].append(slice(self._size, self._size + block.size))
+            if block.memory in _UNIFORM:
+                places[number] = Place(block.memory, 0)
+            elif block.memory:
+                self._given[block.memory] = slice(self._size, self._size + block.size)
                 places[number], self._size = Place("lanes", self._size), self._size + block.size
         for number, members in (schedule.fixed | schedule.moving).items():
             places[number] = Place("lanes", self._size - int(members[0]))
@@ -92,7 +95,7 @@ class Loops:
                 return writer.offset("%tables", sum(map(len, tables[:-1])), kind="i32")
 
             writer.memory |= {name: Memory(f"%{name}", width) for name in ("lanes", "out")}
-            writer.memory |= {name: Memory(f"%{name}", 1, True, True) for name in ("shared", "constants")}
+            writer.memory |= {name: Memory(f"%{name}", 1, True, True) for name in _UNIFORM}
             return LoopWriter(writer, blocks, places, table, quick=False)
 
         with module.function("prepare", _ARGUMENTS, width) as writer:
@@ -105,60 +108,102 @@ class Loops:
         self._fixed = blocks.numbers, np.concatenate([np.zeros(0, np.int32), *tables])
         self._count, self._width = len(results), width
 
-    def at(self, inputs: LaneInputs, *held: np.ndarray) -> OfVectors:
-        """What depends only on these is computed now. The result has its own memory, and serves one thread."""
+    def at(self, inputs: LaneInputs, /, **held: np.ndarray) -> OfVectors:
+        """A function of the moving vectors, for one thread. Vectors that the results do not read may be left out."""
         lanes = empty(self._size, self._width)
-        for place, vector in zip(self._given["held"], (inputs.own, *held), strict=True):
-            lanes[place] = vector
+        for name, vector in (held | {_OWN: inputs.own}).items():
+            lanes[self._given[name]] = vector
         memory = (lanes, inputs.shared, *self._fixed)
         addresses = [array.ctypes.data for array in memory]
         self._code.call("prepare", *addresses, 0)
 
-        def run(*vectors: np.ndarray) -> np.ndarray:
-            for place, vector in zip(self._given["moving"], vectors, strict=True):
-                memory[0][place] = vector
+        def run(**moving: np.ndarray) -> np.ndarray:
+            for name, vector in moving.items():
+                memory[0][self._given[name]] = vector
             self._code.call("run", *addresses, out := empty(self._count, self._width))
             return out
 
         return run
 
 
-class ArrayFunction:
-    """`function(inputs, *held, *vectors)`, which gives a vector or several that are then laid end to end.
+class ArrayFunctions:
+    """`function(inputs, **vectors)` gives arrays by name. It is traced once, and each array is compiled when asked for.
 
-    `held` and `sizes` are the lengths of its arguments. `f.at(inputs, *held)(*vectors)` calls it. If loops cannot
-    express it or disagree with JAX, it runs as XLA code, and `fallback` says why.
+    `functions["rates"].at(inputs, **held)(**moving)` computes one, flattened. What depends only on the inputs and the
+    `held` vectors is computed by `at`. If loops cannot express an array or disagree with JAX, it runs as XLA code, and
+    `fallback` says why.
     """
 
     def __init__(
-        self, function: Callable[..., object], signature: Signature, held: Sequence[int], sizes: Sequence[int]
+        self, function: Callable[..., Mapping[str, Number]], signature: Signature, held: Sizes, moving: Sizes
     ) -> None:
-        def joined(inputs: Arrays, *vectors: jax.Array) -> jax.Array:
-            parts = jax.tree.leaves(function(inputs, *vectors))
-            return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])
+        def flattened(inputs: Arrays, vectors: Arrays) -> Arrays:
+            return {name: jnp.ravel(jnp.asarray(it, float)) for name, it in function(inputs, **vectors).items()}
 
-        self._signature, self._loops, self.fallback = signature, None, ""
-        traced = jax.jit(joined)  # so that the loops and the check share one trace
-        axes = {key: None if key in signature.shared else 0 for key in signature.defaults}
-        self._mapped = jax.jit(jax.vmap(traced, (axes, *[1] * (len(held) + len(sizes))), 1))
+        self.signature, self.fallback, self._parts = signature, "", dict[Hashable, Loops | _Mapped]()
+        self._traced, self._sizes = jax.jit(flattened), {**held, **moving}  # the loops and the check share one trace
+        self._names: Arrays = {}
+        random, self._probes = np.random.default_rng(0), signature.probes()
+        self._held, self._moving = (
+            {name: random.uniform(0.1, 1, (size, signature.width)) for name, size in it.items()}
+            for it in (held, moving)
+        )
         try:
             with COMPILING, jax.core.eval_context():
-                blocks, inputs, vectors = signature.given(held, sizes)
-                loops = Loops(blocks, trace(blocks, traced, inputs, *vectors), signature.width)
-                _check(loops, traced, signature, held, sizes)
-            self._loops = loops
+                self._blocks, inputs, vectors = signature.given(held, moving)
+                self._names = trace(self._blocks, self._traced, inputs, vectors)
+                self._expected = self._under_jax()
         except Unsupported as error:
             self.fallback = str(error)
 
-    def at(self, inputs: LaneInputs, *held: np.ndarray) -> OfVectors:
-        if self._loops:
-            return self._loops.at(inputs, *held)
-        named, held = self._signature.named(inputs.own.T, inputs.shared), tuple(map(np.array, held))
+    def __getitem__(self, name: str) -> "Loops | _Mapped":
+        return self._parts.get(name) or self._parts.setdefault(name, self._compile(name, slice(None)))
+
+    def elements(self, name: str, rows: np.ndarray) -> "Loops | _Mapped":
+        """Only these elements of an array. The others cost nothing."""
+        key = name, rows.tobytes()
+        return self._parts.get(key) or self._parts.setdefault(key, self._compile(name, rows))
+
+    def _compile(self, name: str, rows: np.ndarray | slice) -> "Loops | _Mapped":
+        if name in self._names:
+            try:
+                with COMPILING:
+                    loops = Loops(self._blocks, self._names[name][rows], self.signature.width)
+                found = loops.at(self._probes, **self._held)(**self._moving)
+                for lane, expected in enumerate(self._expected):
+                    scale = np.append(self._probes.own[:, lane], 1.0)
+                    require_agreement(repr(name), found[:, lane], expected[name][rows], scale)
+                return loops
+            except Unsupported as error:
+                self.fallback = str(error)
+        return _Mapped(lambda *arguments: self._traced(*arguments)[name][rows], self.signature, self._sizes)
+
+    def _under_jax(self) -> list[Arrays]:
+        hasty = jax.jit(self._traced, compiler_options={"xla_backend_optimization_level": 0})
+        (own, shared), vectors = self._probes, self._held | self._moving
+        found = (
+            hasty(self.signature.named(own[:, lane], shared), {name: it[:, lane] for name, it in vectors.items()})
+            for lane in range(min(_PROBES_CHECKED, self.signature.width))
+        )
+        return [jax.tree.map(np.asarray, it) for it in found]
+
+
+class _Mapped:
+    """XLA code with the interface of `Loops`."""
+
+    def __init__(self, function: Callable[[Arrays, Arrays], jax.Array], signature: Signature, sizes: Sizes) -> None:
+        axes = {key: None if key in signature.shared else 0 for key in signature.defaults}
+        self._signature, self._mapped = signature, jax.jit(jax.vmap(function, (axes, 1), 1))
+        self._zeros = {name: np.zeros((size, signature.width)) for name, size in sizes.items()}
+
+    def at(self, inputs: LaneInputs, /, **held: np.ndarray) -> OfVectors:
+        named = self._signature.named(inputs.own.T, inputs.shared)
+        fixed = self._zeros | {name: vector.copy() for name, vector in held.items()}
 
         @in_float64
-        def run(*vectors: np.ndarray) -> np.ndarray:
+        def run(**moving: np.ndarray) -> np.ndarray:
             with jax.core.eval_context():
-                return np.array(self._mapped(named, *held, *vectors))
+                return np.array(self._mapped(named, fixed | moving))
 
         return run
 
@@ -168,21 +213,3 @@ def empty(*shape: int) -> np.ndarray:
     raw = np.empty((size := math.prod(shape)) + 8)
     first = -raw.ctypes.data % 64 // 8
     return raw[first : first + size].reshape(shape)
-
-
-def pieces(vector: np.ndarray, *sizes: int) -> list[np.ndarray]:
-    """Views of these lengths, and then the rest."""
-    edges = [0, *itertools.accumulate(sizes), len(vector)]
-    return [vector[start:stop] for start, stop in itertools.pairwise(edges)]
-
-
-def _check(
-    loops: Loops, function: Callable[..., jax.Array], signature: Signature, held: Sequence[int], sizes: Sequence[int]
-) -> None:
-    random, inputs = np.random.default_rng(0), signature.probes()
-    vectors = [random.uniform(0.1, 1, (size, signature.width)) for size in (*held, *sizes)]
-    found = loops.at(inputs, *vectors[: len(held)])(*vectors[len(held) :])
-    hasty = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
-    for lane in range(min(_PROBES_CHECKED, signature.width)):
-        expected = hasty(signature.named(inputs.own[:, lane], inputs.shared), *(it[:, lane] for it in vectors))
-        require_agreement("array function", found[:, lane], np.asarray(expected), np.append(inputs.own[:, lane], 1))
