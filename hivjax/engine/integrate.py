@@ -71,8 +71,10 @@ class _Batch:
     times: np.ndarray
     options: Options
     usual_start: float
+    alone: bool = False
 
     def run(self, inputs: Batch, advance: Advance = lambda amount: None) -> Runs:
+        self.alone = count_samples(inputs, self.problem.shared) == 1
         (first, limit), *others = attempts = self.attempts()
         solved, used = self._solve(first, limit, self.times, inputs, advance), {first}
         again = _worth_retrying(solved.status, first) if solved.status.any() else np.arange(0)
@@ -156,7 +158,7 @@ class _Batch:
     def _kernel(self, method: Method) -> Kernel | Unsupported | None:
         """The method's machine code, or why it has none, or None if none is wanted."""
         try:
-            return kernel_for(self.problem, method, self.times) if self.options.wants_simd else None
+            return kernel_for(self.problem, method, self.times, self.alone) if self.options.wants_simd else None
         except Unsupported as error:
             return error
 

@@ -168,6 +168,20 @@ class Writer:
 
     # Vectors.
 
+    @contextlib.contextmanager
+    def widened(self, width: int, nodes: Sequence[Node]) -> Iterator[None]:
+        """Code in vectors of `width`, if there is one lane. Of what is known it may use only `nodes`."""
+        before = self.width, self.vector, self.truths, dict(self.known)
+        if width != self.width:
+            kinds = {node: self.truths if node.is_truth else self.vector for node in nodes}
+            self.width, self.vector, self.truths = width, f"<{width} x double>", f"<{width} x i1>"
+            spread = f"poison, <{width} x i32> zeroinitializer"
+            self.known = {
+                it: self.let(f"shufflevector {of} {self.known[it]}, {of} {spread}") for it, of in kinds.items()
+            }
+        yield
+        self.width, self.vector, self.truths, self.known = before
+
     def lanes_where(self, truth: Node) -> str:
         """One bit per lane, as an i64."""
         packed = self.let(f"bitcast {self.truths} {self.value(truth)} to i{self.width}")

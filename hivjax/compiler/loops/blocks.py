@@ -61,14 +61,14 @@ class Blocks:
         self.graph, self.numbers = graph, np.array([0.0, 1.0])
         self.all = [Block(0, Level.CONSTANT, "constants")]
         self._levels = np.zeros(MAX_BLOCKS, int)
-        self._uniform = {CONSTANTS}
+        self._apart = {CONSTANTS}
 
     def argument(self, index: int) -> Node:
         return self.graph.leaf("argument", index)
 
-    def given(self, memory: str, size: int, level: int, uniform: bool = False) -> Names:
-        """A `uniform` block is the same in every lane, and lies apart from the others."""
-        self._uniform.update([len(self.all)] if uniform else [])
+    def given(self, memory: str, size: int, level: int, apart: bool = False) -> Names:
+        """Computed blocks share one memory with those that are given, unless these lie `apart`."""
+        self._apart.update([len(self.all)] if apart else [])
         return self._add(Block(size, level, memory))
 
     def constants(self, values: npt.ArrayLike) -> Names:
@@ -170,12 +170,13 @@ class Blocks:
         )
 
     def _together(self, names: Names) -> Names:
-        """The same values, in one memory. Uniform ones among others are copied into the lanes."""
+        """The same values, in one memory. Those that lie apart are copied, if they are among others."""
         numbers, names = blocks_in(names), names.copy()
-        for number in self._uniform.intersection(numbers) if len(numbers) > 1 else ():
+        for number in self._apart.intersection(numbers) if len(numbers) > 1 else ():
             rows = np.flatnonzero(block_of(names) == number)
             first, places = _distinct([names[rows]])
-            copy = Block(len(first), Level.SAMPLE, formula=self.argument(0), operands=[names[rows][first]], stored=True)
+            level = max(self.all[number].level, Level.SAMPLE)
+            copy = Block(len(first), level, formula=self.argument(0), operands=[names[rows][first]], stored=True)
             names[rows] = self._add(copy)[places]
         return names
 

@@ -66,7 +66,7 @@ class Signature:
     def given(self, held: Sizes, moving: Sizes) -> tuple[Blocks, Arrays, dict[str, Names]]:
         """New blocks, with the names of the inputs and of these vectors."""
         blocks = Blocks(Graph())
-        shared = blocks.given("shared", self._common.size, Level.SAMPLE, uniform=True)
+        shared = blocks.given("shared", self._common.size, Level.SAMPLE, apart=True)
         inputs = self.named(blocks.given(_OWN, self._own.size, Level.SAMPLE), shared)
         levels = dict.fromkeys(held, Level.SAMPLE) | dict.fromkeys(moving, Level.STATE)
         return blocks, inputs, {key: blocks.given(key, size, levels[key]) for key, size in {**held, **moving}.items()}

@@ -1,26 +1,24 @@
 """The workspace of a large model. Its functions are loops over whole arrays, and its steps write their own outputs."""
 
 import functools
-from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from hivjax.compiler.graph.derivative import jacobian
 from hivjax.compiler.graph.nodes import Graph, Level, Node, Unsupported, walk
-from hivjax.compiler.llvm.writer import Memory, Writer
-from hivjax.compiler.loops.blocks import CONSTANTS, Blocks, Names, block_of
+from hivjax.compiler.llvm.writer import Writer
+from hivjax.compiler.loops.blocks import block_of
 from hivjax.compiler.loops.coefficients import with_coefficients
-from hivjax.compiler.loops.loop_writer import LoopWriter, Place
 from hivjax.compiler.loops.schedule import Schedule
 from hivjax.compiler.loops.tracing import trace
 from hivjax.engine.methods.method import Attempt, interpolate
-from hivjax.engine.problem import GAP, MODES, Arrays, Problem
+from hivjax.engine.problem import Problem
 from hivjax.engine.simd.equations import layout_of
+from hivjax.engine.simd.loop_functions import LoopFunctions, flat
+from hivjax.engine.simd.slots import copy
 from hivjax.engine.simd.steppers import Looped
-from hivjax.engine.simd.straight_line import AT_POINT, call_at_point
+from hivjax.engine.simd.straight_line import call_at_point
 from hivjax.engine.simd.workspace import RECORDING, Workspace
-from hivjax.model.state_vector import StateVector
 from hivjax.model.values import START_TIME
 
 # Under this, straight-line code compiles in a second or two and runs faster, since it reads no indices.
@@ -38,25 +36,22 @@ class ArrayWorkspace(Workspace):
         if size < max(_FEWEST_STATES, _FEWEST_MEMBERS * len(problem.states.shapes)):
             raise Unsupported("it is small")
         super().__init__(problem, Graph(), lane_count)
-        self.blocks, self.inputs = Blocks(self.graph), self.take(self.input_count)
-        self.schedules = self._schedules(problem)
-        self.sizes = {name: len(schedule.results) for name, schedule in self.schedules.items()}
+        self.functions = LoopFunctions(self, problem, self.clock.gap, self.modes)
+        self.inputs, (self._horizon,) = self.functions.input_slots, self.take(1)
+        self._define(problem)
+        self.sizes = {name: len(schedule.results) for name, schedule in self.functions.schedules.items()}
         self.trace_rows = self.sizes["observed"]
-        self._places = {name: self._take_for(schedule.fixed) for name, schedule in self.schedules.items()}
         self.end_carried()
-        self._time, self._horizon = self.take(2)
         self._between = self.take(size)  # the states at an output time
 
     def rate_operations(self) -> int:
-        return self.schedules["rates"].operations
+        return self.functions.schedules["rates"].operations
 
     def write_functions(self, looped: bool) -> None:
-        for name in self.schedules:
-            self._write_at_point(name)
+        self.functions.write_functions(quick="rates")
         with self.function("prepare", preparing=True) as writer:
-            for name, schedule in self.schedules.items():
-                self._loops(writer, name).store_blocks(schedule.fixed)
-            writer.assign([(self.t, self._start_time)])
+            self.functions.prepare(writer)
+            writer.assign([(self.t, self.functions.slot_of(START_TIME))])
             call_at_point(self, writer, "start", self.t, self.spare[0], self.y[0])
 
     def at(self, writer: Writer, name: str, t: Node) -> list[Node]:
@@ -101,92 +96,28 @@ class ArrayWorkspace(Workspace):
         arguments = ", ptr %times, ptr %trace, ptr %out, i64 %count, i64 %pitch, i64 %stride"
         with self.function("observe", arguments) as writer, writer.loop(self.trace_rows) as row:
             size = writer.integer("mul", "%count", 8)
-            _copy(writer, writer.offset("%out", row, "%stride"), writer.offset("%trace", row, "%pitch"), size)
+            copy(writer, writer.offset("%out", row, "%stride"), writer.offset("%trace", row, "%pitch"), size)
 
-    def _schedules(self, problem: Problem) -> dict[str, Schedule]:
-        blocks, layout, switching = self.blocks, problem.states, problem.switching
-        inputs: Arrays = {}
-        for memory, uniform in (("inputs", False), ("shared", True)):
-            own = StateVector(
-                {
-                    key: np.shape(it)
-                    for key, it in sorted(problem.defaults.items())
-                    if (key in problem.shared) == uniform
-                }
-            )
-            inputs |= own.split(blocks.given(memory, own.size, Level.SAMPLE, uniform))
-        self._start_time = self.inputs[int(inputs[START_TIME]) & 0xFFFFFFFF]
-        t, gap, horizon = (blocks.given(name, 1, Level.TIME).reshape(()) for name in ("t", "gap", "horizon"))
-        y, slope = (layout.split(blocks.given(name, layout.size, Level.STATE)) for name in ("y", "slope"))
-        held = inputs | {GAP: gap, MODES: blocks.given("modes", len(self.modes), Level.TIME)} if switching else inputs
-
-        def flat(tree: object) -> Names:
-            return np.concatenate([np.zeros(0, np.int64), *map(np.ravel, jax.tree.leaves(tree))])
-
-        def ordered(states: Arrays) -> list[Names]:
-            return [states[name] for name in layout.shapes]
-
-        rates = Schedule(blocks, flat(ordered(trace(blocks, problem.rates, t, y, held))))
-        if rates.operations < max(_FEWEST_OPERATIONS, _FEWEST_MEMBERS * rates.length) and layout.size < 1000:
+    def _define(self, problem: Problem) -> None:
+        functions, switching = self.functions, problem.switching
+        blocks, t, y, inputs, held = functions.blocks, functions.t, functions.y, functions.inputs, functions.held
+        rates = Schedule(blocks, functions.ordered(trace(blocks, problem.rates, t, y, held)))
+        if rates.operations < max(_FEWEST_OPERATIONS, _FEWEST_MEMBERS * rates.length) and len(self.y) < 1000:
             raise Unsupported("it is small")
-        rates = Schedule(blocks, with_coefficients(blocks, rates.results))
+        functions.define("rates", with_coefficients(blocks, rates.results))
+        functions.define("start", functions.ordered(trace(blocks, problem.start, inputs)), hoist=False)
         observed = trace(blocks, problem.observe, t, y, inputs)
-        watched = flat(
-            observed if problem.watch.observe is problem.observe else trace(blocks, problem.watch.observe, t, y, inputs)
-        )
+        is_plain, self.outputs = problem.watch.observe is problem.observe, layout_of(observed)
+        watched = flat(observed if is_plain else trace(blocks, problem.watch.observe, t, y, inputs))
         is_bent = np.array([block.bent for block in blocks.all])[block_of(watched)]
-        self.outputs, results = (
-            layout_of(observed),
-            dict(observed=flat(observed), bent=np.unique(watched[is_bent]), margins=flat([])),
-        )
+        functions.define("observed", flat(observed))
+        functions.define("bent", np.unique(watched[is_bent]))
+        margins = trace(blocks, switching.margins, t, y, held) if switching and switching.locates else []
+        functions.define("margins", flat(margins))
         if switching:
-            functions: dict[str, Callable] = dict(first_modes=switching.first_modes, next_stop=switching.next_stop)
-            functions |= dict(margins=switching.margins) if switching.locates else {}
-            results |= {name: flat(trace(blocks, function, t, y, held)) for name, function in functions.items()}
+            functions.define("first_modes", flat(trace(blocks, switching.first_modes, t, y, held)))
+            functions.define("next_stop", flat(trace(blocks, switching.next_stop, t, y, held)))
+            horizon = functions.given([self._horizon], Level.TIME).reshape(())
+            slope = problem.states.split(functions.given(self.slope, Level.STATE))
             crossing = trace(blocks, switching.cross, t, horizon, y, slope, held)
-            results["crossed"] = flat(crossing._replace(y=ordered(crossing.y)))
-        start = Schedule(blocks, flat(ordered(trace(blocks, problem.start, inputs))), hoist=False)
-        return dict(rates=rates, start=start) | {name: Schedule(blocks, names) for name, names in results.items()}
-
-    def _take_for(self, stored: dict[int, Names]) -> dict[int, Place]:
-        """Slots that no graph needs to name."""
-        places = {}
-        for number, members in stored.items():
-            places[number], self.size = (
-                Place("lanes", self.size - int(members[0])),
-                self.size + int(np.ptp(members)) + 1,
-            )
-        return places
-
-    def _point(self, name: str) -> Node:
-        return (self._between if name == "observed" else self.spare)[0]
-
-    def _loops(self, writer: Writer, name: str) -> LoopWriter:
-        slots = dict(
-            inputs=self.inputs[0], t=self._time, horizon=self._horizon, y=self._point(name), slope=self.slope[0]
-        )
-        slots |= dict(gap=self.clock.gap, modes=(self.modes or self.y)[0]) if self.switching else {}
-        given = {memory: Place("lanes", slot.value[1]) for memory, slot in slots.items()}
-        given |= {memory: Place(memory, 0) for memory in ("shared", self.blocks.all[CONSTANTS].memory)}
-        places = {number: given[block.memory] for number, block in enumerate(self.blocks.all) if block.memory in given}
-        writer.memory["constants"] = Memory(self.module.table(tuple(self.blocks.numbers.tolist())), 1, uniform=True)
-        table = functools.partial(self.table, writer)
-        return LoopWriter(writer, self.blocks, places | self._places[name], table, quick=name == "rates")
-
-    def _write_at_point(self, name: str) -> None:
-        schedule, lanes = self.schedules[name], self.lane_count
-        self._places[name] |= self._take_for(schedule.moving)
-        with self.function(name, AT_POINT.replace("noalias ", ""), preparing=True) as writer:
-            # Loops read everything from one memory, so that one table can name states and stored blocks alike.
-            _copy(writer, self.address(writer, self._time), "%t", 8 * lanes)
-            point = self.address(writer, self._point(name))
-            with writer.when(writer.let(f"icmp ne ptr {point}, %point")):
-                _copy(writer, point, "%point", 8 * lanes * len(self.y))
-            writer.memory["out"] = Memory("%out", lanes)
-            loops = self._loops(writer, name)
-            loops.store_blocks(schedule.moving)
-            loops.store_results(schedule.results, "out")
-
-
-def _copy(writer: Writer, target: str, source: str, size: int | str) -> None:
-    writer.intrinsic("void", "memcpy.p0.p0.i64", ("ptr", target), ("ptr", source), ("i64", size), ("i1", "false"))
+            functions.define("crossed", flat(crossing._replace(y=functions.ordered(crossing.y))))

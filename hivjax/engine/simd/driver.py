@@ -5,7 +5,8 @@ Threads claim samples from one counter, a vector at a time, and start them toget
 
 from hivjax.compiler.llvm.machine import write_gather
 from hivjax.compiler.llvm.writer import Writer
-from hivjax.engine.simd.workspace import RECORDING, Workspace, common
+from hivjax.engine.simd.slots import common
+from hivjax.engine.simd.workspace import RECORDING, Workspace
 
 # `signals` holds the counter of claimed samples and, a cache line later, a flag that asks threads to stop.
 CLAIMED, CANCELLED = 0, 8

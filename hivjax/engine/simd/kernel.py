@@ -25,6 +25,7 @@ from hivjax.engine.troughs import Care
 UNROLLED_OPERATIONS = 4000
 _SAMPLES_PER_THREAD = 64
 _HEAVY_STEP = 100_000  # operations, at which one vector of samples is worth a thread
+_STATES_FOR_ONE_LANE = 1000  # under this, a run in idle lanes takes milliseconds, and a second kernel a second
 _POLL_SECONDS = 0.1
 _BRIEF_OPERATIONS = 1e9  # a fraction of a second, for which Ctrl-C can wait
 
@@ -43,7 +44,9 @@ class Kernel:
         w.write_output()
         driver.write_driver(w)
         self.code, self.tables = compile_module(str(w.module)), w.tables()
-        self._check(probes_of(problem, times))
+        probes = probes_of(problem, times)
+        for first in range(0, len(probes.t) if width == 1 else 1):
+            self._check(probes, (first + np.arange(width)) % len(probes.t))
 
     def run(
         self,
@@ -106,12 +109,11 @@ class Kernel:
         """Whole vectors can be read from any position, and infinity marks the end."""
         return np.concatenate([times, np.full(self.width + -len(times) % self.width, np.inf)])
 
-    def _check(self, probes: Probes) -> None:
+    def _check(self, probes: Probes, rows: np.ndarray) -> None:
         """Compare the machine code's starting state, rates and outputs with JAX's."""
         w, count = self.workspace, len(self.workspace.y)
         lanes, settings = aligned(w.size, w.lane_count), w.settings()
         fixed = (shared_vector(probes.inputs, self.problem.shared), settings, self.tables)
-        rows = np.arange(w.lane_count) % len(probes.t)
         lanes[w.inputs[0].value[1] :][: len(w.inputs)] = probes.columns[:, rows]
         self.code.call("prepare", lanes, *fixed)
         require_agreement("starting state", lanes[w.y[0].value[1] :][:count].T, probes.start[rows], probes.y)
@@ -130,17 +132,28 @@ class Kernel:
         require_agreement("outputs", observed, probes.observed[rows], probes.y)
 
 
-def kernel_for(problem: Problem, method: Method, times: np.ndarray) -> Kernel:
-    """Raises Unsupported if the problem cannot be compiled. `times` only places the points at which it is checked."""
-    width = vector_width()
-    with COMPILING:
+def kernel_for(problem: Problem, method: Method, times: np.ndarray, alone: bool = False) -> Kernel:
+    """Raises Unsupported if the problem cannot be compiled. `times` only places the points at which it is checked.
+
+    For a run `alone`, a large model gets a kernel of one lane. Its results are the same to the bit.
+    """
+
+    def build(width: int) -> Kernel:
         return remembered(problem.compiled, ("kernel", method, width), lambda: Kernel(problem, method, width, times))
+
+    with COMPILING:
+        if alone and problem.states.size >= _STATES_FOR_ONE_LANE:
+            with contextlib.suppress(Unsupported):
+                return build(1)
+        return build(vector_width())
 
 
 def _workspace(problem: Problem, method: Method, width: int) -> ArrayWorkspace | ScalarWorkspace:
     if not method.solves:  # an implicit method needs the Jacobian of a scalar graph
         with contextlib.suppress(Unsupported):
             return ArrayWorkspace(problem, width)
+    if width == 1:
+        raise Unsupported("only loops gain from a single lane")
     return ScalarWorkspace(problem, width, method)
 
 

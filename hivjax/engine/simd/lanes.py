@@ -12,10 +12,12 @@ from hivjax.compiler.llvm.writer import Writer
 from hivjax.engine import clock, control, locating, troughs
 from hivjax.engine.methods.method import Attempt, Method, interpolate
 from hivjax.engine.simd import watching
+from hivjax.engine.simd.elementwise import Stores
 from hivjax.engine.simd.linear_solve import Linearisation
-from hivjax.engine.simd.steppers import Looped, Stores, Unrolled
+from hivjax.engine.simd.slots import common
+from hivjax.engine.simd.steppers import Looped, Unrolled
 from hivjax.engine.simd.straight_line import call_at_point
-from hivjax.engine.simd.workspace import Workspace, common
+from hivjax.engine.simd.workspace import Workspace
 
 _AT_CROSSING = -3.0
 

@@ -4,23 +4,15 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, cast
 
-from hivjax.compiler.graph.nodes import Level, Node, substitute, walk
+from hivjax.compiler.graph.nodes import Level, Node
 from hivjax.compiler.llvm.writer import Memory, Writer
 from hivjax.engine.methods.method import Vector
+from hivjax.engine.simd.elementwise import Elementwise, Stores, larger
 from hivjax.engine.simd.straight_line import call_at_point
 from hivjax.engine.simd.workspace import Workspace
 
 if TYPE_CHECKING:
     from hivjax.engine.simd.scalar_workspace import ScalarWorkspace
-
-Stores = list[tuple[Node, Node]]
-
-_ELEMENTS_PER_TURN = 2
-
-
-def _larger(first: Node, second: Node) -> Node:
-    """Of two numbers that are not negative; NaN if either is."""
-    return first.graph.where(first.graph.isnan(second), second, first.graph.maximum(second, first))
 
 
 class Unrolled:
@@ -42,7 +34,7 @@ class Unrolled:
         return functools.reduce(Node.__add__, (functools.reduce(Node.__add__, half) for half in halves))
 
     def worst(self, vector: Vector) -> Node:
-        return functools.reduce(_larger, vector.items)
+        return functools.reduce(larger, vector.items)
 
     def any(self, truths: Vector) -> Node:
         """Among the watched states."""
@@ -72,42 +64,15 @@ class Unrolled:
         return self.any(test(*(self.vector(slots) for slots, _ in vectors)))
 
 
-class Looped:
+class Looped(Elementwise):
     """A state vector is one node that stands for each element in turn, and becomes a loop when it is stored."""
 
-    def __init__(
-        self,
-        workspace: Workspace,
-        writer: Writer,
-    ) -> None:
-        self.workspace, self.writer = workspace, writer
-        self.graph, self.size = workspace.graph, len(workspace.y)
-        self._in_spare: dict[Node, Node] = {}  # the vector that the spare slots hold, to read and not compute again
-
-    def vector(self, slots: Sequence[Node]) -> Node:
-        return self.graph.leaf("element", slots[0].value[1], Level.ELEMENT)
+    def __init__(self, workspace: Workspace, writer: Writer) -> None:
+        super().__init__(workspace, writer, len(workspace.y))
+        self.workspace = workspace
 
     def each(self, function: Callable[..., Node], *vectors: Node) -> Node:
         return function(*vectors)
-
-    def total(self, vector: Node) -> Node:
-        return self.fold(lambda total: total + vector)
-
-    def worst(self, vector: Node) -> Node:
-        return self.fold(lambda most: _larger(most, vector))
-
-    def any(self, truths: Node, stores: Sequence[tuple[Node, Node]] = ()) -> Node:
-        return self.fold(lambda found: self.graph.where(truths, 1.0, found), stores) > 0.0
-
-    def fold(self, update: Callable[[Node], Node], stores: Sequence[tuple[Node, Node]] = ()) -> Node:
-        """A number that starts at 0 and is updated at each element, in a loop that also makes `stores`."""
-        writer = self.writer
-        name = writer.variable(writer.vector)
-        writer.memory[name], running = Memory(name, 0), self.graph.leaf(name, 0, Level.ELEMENT)
-        writer.assign([(running, self.graph.constant(0))])
-        self.for_each([*stores, (running, update(running))])
-        writer.value(result := self.graph.leaf(name, 0))
-        return result
 
     def rates(self, t: Node, y: Node) -> Node:
         return self.call("rates", t, y)
@@ -121,9 +86,9 @@ class Looped:
 
     def _results(self, name: str, t: Node, y: Node, count: int) -> list[Node]:
         workspace = self.workspace
-        spare, (time, *out) = self.vector(workspace.spare), workspace.take(1 + count)
+        spare, (time,), out = self.vector(workspace.spare), workspace.take(1), workspace.take(count)
         self.for_each([(spare, y)])
-        self._in_spare = {y: spare}
+        self.stored = {y: spare}
         self.writer.assign([(time, t)])
         call_at_point(workspace, self.writer, name, time, workspace.spare[0], out[0])
         return out
@@ -131,9 +96,7 @@ class Looped:
     def keep_dense(self, dense: Sequence[Node]) -> None:
         workspace, writer, lanes = cast("ScalarWorkspace", self.workspace), self.writer, self.workspace.lane_count
         if needed := workspace.equations.needed:
-            stores = self._prepared(
-                [(self.graph.leaf("dense", k, Level.ELEMENT), item) for k, item in enumerate(dense)]
-            )
+            stores = self.prepared([(self.graph.leaf("dense", k, Level.ELEMENT), item) for k, item in enumerate(dense)])
             table, first = workspace.table(writer, needed), workspace.address(writer, workspace.dense[0])
             with writer.loop(len(needed)) as position:
                 writer.memory["element"] = Memory(
@@ -148,24 +111,3 @@ class Looped:
         found = self.any(test(*(new for _, new in vectors)), [(self.vector(slots), new) for slots, new in vectors])
         self.writer.assign(scalars, also)
         return found
-
-    def for_each(self, stores: Stores) -> None:
-        writer, lanes, stores = self.writer, self.workspace.lane_count, self._prepared(stores)
-
-        def elements(first: str, count: int) -> None:
-            for index in range(count):
-                writer.memory["element"] = Memory(writer.offset(first, index, lanes), lanes)
-                writer.assign(stores)
-
-        looped = self.size - self.size % _ELEMENTS_PER_TURN
-        with writer.loop(looped * lanes, step=_ELEMENTS_PER_TURN * lanes) as place:
-            elements(writer.offset("%lanes", place), _ELEMENTS_PER_TURN)
-        elements(writer.offset("%lanes", looped, lanes), self.size - looped)
-
-    def _prepared(self, stores: Stores) -> Stores:
-        """Compute now what is the same for all elements."""
-        values = substitute([value for _, value in stores], self._in_spare)
-        for node in walk(values, lambda node: node.level < Level.ELEMENT):
-            if node.level < Level.ELEMENT:
-                self.writer.value(node)
-        return [(target, value) for (target, _), value in zip(stores, values, strict=True)]

@@ -6,7 +6,8 @@ from hivjax.compiler.graph.arithmetic import as_number
 from hivjax.compiler.graph.nodes import Node, substitute
 from hivjax.compiler.llvm.instructions import instructions, operands
 from hivjax.compiler.llvm.writer import Memory, Writer
-from hivjax.engine.simd.workspace import Workspace, common
+from hivjax.engine.simd.slots import Slots, common
+from hivjax.engine.simd.workspace import Workspace
 
 # LLVM's time grows faster than a function's length.
 PIECE_INSTRUCTIONS = 2000
@@ -47,6 +48,6 @@ def write_at_point(
                 stored[node] = slot > 0.0 if node.is_truth else slot
 
 
-def call_at_point(workspace: Workspace, writer: Writer, name: str, t: Node, y: Node, out: Node) -> None:
+def call_at_point(workspace: Slots, writer: Writer, name: str, t: Node, y: Node, out: Node) -> None:
     """Call a function from `write_at_point` on the slots that start at `t`, `y` and `out`."""
     writer.call(name, common(), *(f"ptr {workspace.address(writer, slot)}" for slot in (t, y, out)))

@@ -8,9 +8,11 @@ from hivjax.compiler.graph.nodes import Node
 from hivjax.compiler.llvm.writer import Memory, Writer
 from hivjax.engine import control, troughs
 from hivjax.engine.problem import Status
-from hivjax.engine.simd.steppers import Looped, Stores
+from hivjax.engine.simd.elementwise import Stores
+from hivjax.engine.simd.slots import common
+from hivjax.engine.simd.steppers import Looped
 from hivjax.engine.simd.straight_line import call_at_point
-from hivjax.engine.simd.workspace import Workspace, common
+from hivjax.engine.simd.workspace import Workspace
 from hivjax.engine.troughs import Doubt
 
 

@@ -1,34 +1,24 @@
 """The memory in which a kernel keeps its lanes."""
 
 import abc
-import contextlib
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from hivjax.compiler.graph.nodes import Graph, Node
-from hivjax.compiler.llvm.machine import aligned
-from hivjax.compiler.llvm.writer import Memory, Module, Writer
+from hivjax.compiler.llvm.writer import Writer
 from hivjax.engine.clock import SMOOTH_FIELDS, Clock
 from hivjax.engine.methods.method import Attempt
 from hivjax.engine.problem import Problem
+from hivjax.engine.simd.slots import Slots
 from hivjax.engine.troughs import Band
 from hivjax.model.state_vector import StateVector
 
-# Every function of a kernel starts with these. `settings` holds rtol, atol, max_steps, the last time and the care,
-# and then the constants.
-_SETTINGS = 8
-COMMON = "ptr noalias %lanes, ptr noalias %shared, ptr noalias %settings, ptr noalias %tables"
 RECORDING = ", ptr noalias %times, ptr noalias %traces, ptr noalias %cursors, i64 %pitch"
 
 
-def common(lanes: str = "%lanes") -> str:
-    return f"ptr {lanes}, ptr %shared, ptr %settings, ptr %tables"
-
-
-class Workspace(abc.ABC):
-    """A row of slots, each holding one number per lane. A slot is a leaf of the memory `lanes`.
+class Workspace(Slots, abc.ABC):
+    """The slots of a run.
 
     A subclass compiles the problem's functions. Those of a time and a state are named "rates", "margins", "bent",
     "first_modes", "next_stop" and "crossed", and `sizes` counts their results.
@@ -41,10 +31,7 @@ class Workspace(abc.ABC):
     step_arguments = ""
 
     def __init__(self, problem: Problem, graph: Graph, lane_count: int) -> None:
-        self.graph, self.module, self.size, self.lane_count = graph, Module(), 0, lane_count
-        self.pool: dict[float, int] = {}
-        self.invariant: set[tuple[str, int]] = set()  # slots that stay as they are once a sample has begun
-        self._tables: list[np.ndarray] = []
+        super().__init__(graph, lane_count)
         self.rtol, self.atol, self.max_steps, self.last_time, self.care = (graph.leaf("settings", i) for i in range(5))
         self.switching, self.watch = problem.switching, problem.watch
         self.input_count = sum(np.size(it) for name, it in problem.defaults.items() if name not in problem.shared)
@@ -86,43 +73,8 @@ class Workspace(abc.ABC):
     def write_output(self) -> None:
         """`observe`, which turns a finished lane's trace into its outputs, and `record` if steps leave it work."""
 
-    def take(self, count: int) -> list[Node]:
-        self.size += count
-        return [self.graph.leaf("lanes", index) for index in range(self.size - count, self.size)]
-
     def clock_stores(self, clock: Clock[Node]) -> list[tuple[Node, Node]]:
         """What differs in `clock`, of the fields that have slots."""
         return [
             (slot, new) for slot, new in zip(self.clock, clock, strict=True) if slot.op == "leaf" and new is not slot
         ]
-
-    def table(self, writer: Writer, integers: object) -> str:
-        """A pointer to these integers, as i32."""
-        self._tables.append(np.asarray(integers, np.int32).ravel())
-        return writer.offset("%tables", sum(map(len, self._tables[:-1])), kind="i32")
-
-    def settings(self, *values: float) -> np.ndarray:
-        memory = aligned(_SETTINGS + self.lane_count * len(self.pool))
-        memory[: len(values)], memory[_SETTINGS:] = values, np.repeat(list(self.pool), self.lane_count)
-        return memory
-
-    def tables(self) -> np.ndarray:
-        return np.concatenate([np.zeros(1, np.int32), *self._tables])[1:]
-
-    def address(self, writer: Writer, slot: Node, lanes: str = "%lanes") -> str:
-        return writer.offset(lanes, slot.value[1], self.lane_count)
-
-    @contextlib.contextmanager
-    def function(self, name: str, more: str = "", one_lane: bool = False, preparing: bool = False) -> Iterator[Writer]:
-        """A function of all lanes or of the one lane at `%lanes`, whose numbers then fill a vector."""
-        with self.module.function(name, COMMON + more, self.lane_count) as writer:
-            writer.memory["lanes"] = Memory("%lanes", self.lane_count, uniform=one_lane)
-            writer.memory |= {
-                name: Memory(f"%{name}", 1, uniform=True, invariant=True) for name in ("shared", "settings")
-            }
-            # As whole vectors behind a pointer, constants need neither a register nor an instruction of their own.
-            pool = writer.offset("%settings", _SETTINGS)
-            writer.pool, writer.memory["pool"] = self.pool, Memory(pool, self.lane_count, invariant=True)
-            if not preparing:
-                writer.invariant = self.invariant
-            yield writer

@@ -1,0 +1,72 @@
+"""The memory that compiled functions share: a row of slots, each holding one number per lane."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from hivjax.compiler.graph.nodes import Graph, Node
+from hivjax.compiler.llvm.machine import aligned
+from hivjax.compiler.llvm.writer import Memory, Module, Writer
+
+# Every function of a kernel starts with these. `settings` holds rtol, atol, max_steps, the last time and the care,
+# and then the constants.
+_SETTINGS = 8
+COMMON = "ptr noalias %lanes, ptr noalias %shared, ptr noalias %settings, ptr noalias %tables"
+_CACHE_LINE = 8  # doubles
+
+
+def common(lanes: str = "%lanes") -> str:
+    return f"ptr {lanes}, ptr %shared, ptr %settings, ptr %tables"
+
+
+class Slots:
+    """A slot is a leaf of the memory `lanes`."""
+
+    def __init__(self, graph: Graph, lane_count: int) -> None:
+        self.graph, self.module, self.size, self.lane_count = graph, Module(), 0, lane_count
+        self.pool: dict[float, int] = {}
+        self.invariant: set[tuple[str, int]] = set()  # slots that stay as they are once a sample has begun
+        self._tables: list[np.ndarray] = []
+
+    def take(self, count: int) -> list[Node]:
+        if self.lane_count == 1 and count > _CACHE_LINE:  # vectors then run along the slots
+            self.size += -self.size % _CACHE_LINE
+        self.size += count
+        return [self.graph.leaf("lanes", index) for index in range(self.size - count, self.size)]
+
+    def table(self, writer: Writer, integers: object) -> str:
+        """A pointer to these integers, as i32."""
+        self._tables.append(np.asarray(integers, np.int32).ravel())
+        return writer.offset("%tables", sum(map(len, self._tables[:-1])), kind="i32")
+
+    def settings(self, *values: float) -> np.ndarray:
+        memory = aligned(_SETTINGS + self.lane_count * len(self.pool))
+        memory[: len(values)], memory[_SETTINGS:] = values, np.repeat(list(self.pool), self.lane_count)
+        return memory
+
+    def tables(self) -> np.ndarray:
+        return np.concatenate([np.zeros(1, np.int32), *self._tables])[1:]
+
+    def address(self, writer: Writer, slot: Node, lanes: str = "%lanes") -> str:
+        return writer.offset(lanes, slot.value[1], self.lane_count)
+
+    @contextlib.contextmanager
+    def function(self, name: str, more: str = "", one_lane: bool = False, preparing: bool = False) -> Iterator[Writer]:
+        """A function of all lanes or of the one lane at `%lanes`, whose numbers then fill a vector."""
+        with self.module.function(name, COMMON + more, self.lane_count) as writer:
+            writer.memory["lanes"] = Memory("%lanes", self.lane_count, uniform=one_lane)
+            writer.memory |= {
+                name: Memory(f"%{name}", 1, uniform=True, invariant=True) for name in ("shared", "settings")
+            }
+            # As whole vectors behind a pointer, constants need neither a register nor an instruction of their own.
+            pool = writer.offset("%settings", _SETTINGS)
+            writer.pool, writer.memory["pool"] = self.pool, Memory(pool, self.lane_count, invariant=True)
+            if not preparing:
+                writer.invariant = self.invariant
+            yield writer
+
+
+def copy(writer: Writer, target: str, source: str, size: int | str) -> None:
+    """`size` is in bytes."""
+    writer.intrinsic("void", "memcpy.p0.p0.i64", ("ptr", target), ("ptr", source), ("i64", size), ("i1", "false"))
