@@ -18,7 +18,7 @@ from hivjax.engine.methods import METHODS
 from hivjax.engine.options import Options
 from hivjax.engine.simd import lanes
 from hivjax.engine.simd.kernel import kernel_for
-from hivjax.engine.simd.linear_solve import Linearisation
+from hivjax.engine.simd.linear_solve import linearisation_of
 from hivjax.engine.simd.scalar_workspace import ScalarWorkspace
 from hivjax.engine.simd.steppers import Unrolled
 from hivjax.model.inputs import read_inputs
@@ -60,7 +60,7 @@ def measure(name: str, workload: Workload) -> None:
         kernel_for(problem, method, workload.times).run(workload.times, inputs, Options(), lambda _: None).steps.mean()
     )
     workspace = ScalarWorkspace(problem, width, method)
-    lanes.write_step(workspace, method, Unrolled, Linearisation(workspace) if method.solves else None)
+    lanes.write_step(workspace, method, Unrolled, linearisation_of(workspace) if method.solves else None)
     found = re.findall(r"= (?:call \S+ x double> @llvm\.)?(f\w+)", workspace.module.functions[-1])
     mix = collections.Counter(KINDS[op] for op in found if op in KINDS)
     times = best_times(dict(peak=fused_multiply_adds(), run=lambda: workload.simulate(samples)), rounds=9)

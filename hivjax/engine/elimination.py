@@ -16,6 +16,7 @@ from hivjax.compiler.graph.nodes import Node, Unsupported
 # A pivot under this share of the shift would let round-off grow too far.
 SMALLEST_PIVOT = 1e-3
 _MAX_INSTRUCTIONS = 3_000_000
+TOO_DENSE = "its Jacobian is too large and dense to factorise lane by lane"
 
 ZERO = -1
 Instruction = tuple[int, int, int, int]  # register[0] = register[1] + register[2] · register[3]
@@ -56,7 +57,7 @@ def plan_elimination(pattern: Iterable[tuple[int, int]], size: int) -> Eliminati
         column = {i: registers[i, k] for i in sorted(below[k] & remaining)}
         row = {j: registers[k, j] for j in sorted(right_of[k] & remaining)}
         if (work := work + len(column) * len(row)) > _MAX_INSTRUCTIONS:
-            raise Unsupported("its Jacobian is too large and dense to factorise lane by lane")
+            raise Unsupported(TOO_DENSE)
         updates = [(entry := register(i, j), entry, left, top) for i, left in column.items() for j, top in row.items()]
         scaled = [[(entry, ZERO, entry, pivot) for entry in part.values()] for part in (column, row)]
         pivots.append((pivot, scaled[0] + updates + scaled[1]))

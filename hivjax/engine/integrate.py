@@ -7,10 +7,12 @@ import numpy as np
 
 from hivjax.compiler.graph.nodes import Unsupported
 from hivjax.engine.diffrax.limits import NOT_TRIED, is_affordable
-from hivjax.engine.methods import METHODS, RODAS5P, TSIT5
+from hivjax.engine.method_choice import Attempts, Pilot, plan_for_loops, plan_for_scalars
+from hivjax.engine.methods import METHODS, TSIT5
 from hivjax.engine.methods.method import Method
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Problem, Runs, Solved, Status, count_samples, select_samples
+from hivjax.engine.simd.array_workspace import ArrayWorkspace
 from hivjax.engine.simd.kernel import Kernel, kernel_for
 from hivjax.engine.troughs import Care, Doubt, differ
 from hivjax.errors import InputError, warn
@@ -18,8 +20,6 @@ from hivjax.model.types import Batch
 from hivjax.model.values import START_TIME
 from hivjax.progress import Advance, progress
 
-_TYPICAL_STEPS = 100
-_PILOT_STEPS = 20_000
 _REMEMBERED_PILOTS = 256
 _CAREFUL_STEPS = 20  # times an ordinary run's limit
 
@@ -51,8 +51,8 @@ def integrate(problem: Problem, times: np.ndarray, inputs: Batch, options: Optio
 
 
 def choose_method(problem: Problem, times: np.ndarray, options: Options, usual_start: float) -> Method:
-    """The method that `integrate` would try first."""
-    return _Batch(problem, times, options, usual_start).attempts()[0][0]
+    """The method to try first on diffrax, which factorises the whole Jacobian."""
+    return _Batch(problem, times, options, usual_start).attempts(may_loop=False)[0][0]
 
 
 def without_jacobian(options: Options) -> Options:
@@ -115,33 +115,21 @@ class _Batch:
         ]
         return frozenset([*map(_NEGATIVE.format, names), *([_TOO_DEEP] if solved.doubt[sound].any() else [])])
 
-    def attempts(self) -> list[tuple[Method, int]]:
-        """Methods to try in turn, each with its step limit."""
+    def attempts(self, may_loop: bool = True) -> Attempts:
         most, solver = self.options.max_steps, self.options.solver
         if (solver := solver if self.problem.has_jacobian else without_jacobian(self.options).solver) != "auto":
             return [(METHODS[solver], most)]
-        pilots = self.problem.compiled.setdefault("pilots", {})
-        key = (self.options.wants_simd, self.usual_start, self.times[-1], self.options.rtol, self.options.atol)
-        if (budget := pilots.get(key)) is None:
+        pilots, explicit = self.problem.compiled.setdefault("pilots", {}), self._kernel(TSIT5)
+        loops = may_loop and isinstance(explicit, Kernel) and isinstance(explicit.workspace, ArrayWorkspace)
+        key = (self.options.wants_simd, loops, self.usual_start, self.times[-1], self.options.rtol, self.options.atol)
+        if (plan := pilots.get(key)) is None:
             if len(pilots) >= _REMEMBERED_PILOTS:
                 pilots.clear()
-            budget = pilots[key] = self._explicit_budget()
-        if not budget:
-            return [(RODAS5P, most), (TSIT5, most)]
-        return [(TSIT5, min(budget, most)), (RODAS5P, most), *([(TSIT5, most)] if budget < most else [])]
+            pilot = Pilot(self._pilot, self._kernel)
+            plan = pilots[key] = plan_for_loops(pilot) if loops else plan_for_scalars(pilot, self.problem.states.size)
+        return list(dict.fromkeys((method, min(limit, most)) for method, limit in plan))
 
-    def _explicit_budget(self) -> int:
-        """How many explicit steps cost as much as an implicit run, or 0 if the defaults already need more."""
-        size = self.problem.states.size
-        dearer = 3 + size / 6 + size**2 / 1000  # a Rosenbrock step against an explicit one
-        explicit = self._pilot(TSIT5)
-        # Compiled explicit steps beat implicit ones that could not be compiled.
-        stiff = explicit > dearer * _TYPICAL_STEPS and type(self._kernel(RODAS5P)) is type(self._kernel(TSIT5))
-        if stiff and dearer * self._pilot(RODAS5P) < explicit:
-            return 0
-        return int(dearer * max(explicit if explicit < np.inf else 0, _TYPICAL_STEPS))
-
-    def _pilot(self, method: Method) -> float:
+    def _pilot(self, method: Method, limit: int) -> float:
         """The steps that a run at the defaults takes, or infinity if it fails."""
         if not self._affords(method):
             return np.inf
@@ -149,7 +137,7 @@ class _Batch:
         inputs = {name: value if name in self.problem.shared else value[None] for name, value in defaults.items()}
         # diffrax compiles for the number of times, and the steps taken there must not depend on it.
         times = self.times if isinstance(self._kernel(method), Kernel) else np.full_like(self.times, self.times[-1])
-        solved = self._solve(method, _PILOT_STEPS, times, inputs)
+        solved = self._solve(method, limit, times, inputs)
         return np.inf if solved.status[0] else float(solved.steps[0])
 
     def _affords(self, method: Method) -> bool:

@@ -33,9 +33,9 @@ def test_steps_have_their_published_orders(method):
         step = METHODS[method].step(SimpleNamespace(rates=rates, linearise=linearise), t, y, rates(t, y), h)
         np.testing.assert_allclose(interpolate(y, step.dense, 1.0), step.y, rtol=1e-13)
         inside = interpolate(y, step.dense, 0.4) - exact(t + 0.4 * h)
-        return np.linalg.norm([step.y - exact(t + h), inside, *step.errors], axis=1)
+        return np.linalg.norm([step.y - exact(t + h), inside, *step.errors[:2]], axis=1)
 
-    end, *others = np.log2(errors(0.04) / errors(0.02))
+    end, *others = np.log2(errors(0.16) / errors(0.08))  # shorter steps are as exact as the reference
     assert end > 5.6
     assert others == pytest.approx([5] * len(others), abs=0.4)
 

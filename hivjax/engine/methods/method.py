@@ -1,5 +1,6 @@
 """What a method is. Both back ends run its step, each on its own kind of scalar and state vector."""
 
+import abc
 from collections.abc import Callable, Iterable, Sequence
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -19,6 +20,17 @@ class Linear(Protocol):
 
 
 V = TypeVar("V", bound=Linear)
+
+
+class Preconditioner(abc.ABC, Generic[V]):
+    """A solver from part of the Jacobian. Only a method that `iterates` is ever given one."""
+
+    @abc.abstractmethod
+    def __call__(self, right: V) -> V: ...
+
+    @abc.abstractmethod
+    def stage(self, t: Scalar, base: V, guess: V) -> V:
+        """The slope k = rates(t, base + k / shift), from a guess at that state. Failing, it rejects the step."""
 
 
 class System(Protocol[V]):
@@ -45,6 +57,7 @@ class Method(NamedTuple):
     dense_degree: int
     evaluations: int  # of the rates, in one step
     solves: int = 0  # linear systems in one step. A method with any may call `system.linearise` once, at (t, y)
+    iterates: bool = False  # whether a `Preconditioner` will do for them
 
 
 class Vector:

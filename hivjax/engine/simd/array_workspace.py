@@ -16,6 +16,7 @@ from hivjax.engine.problem import Problem
 from hivjax.engine.simd.equations import layout_of
 from hivjax.engine.simd.loop_functions import LoopFunctions, flat
 from hivjax.engine.simd.slots import copy
+from hivjax.engine.simd.sparse_part import sparse_part
 from hivjax.engine.simd.steppers import Looped
 from hivjax.engine.simd.straight_line import call_at_point
 from hivjax.engine.simd.workspace import RECORDING, Workspace
@@ -31,14 +32,14 @@ class ArrayWorkspace(Workspace):
 
     step_arguments = RECORDING
 
-    def __init__(self, problem: Problem, lane_count: int) -> None:
+    def __init__(self, problem: Problem, lane_count: int, linearised: bool = False) -> None:
         size = problem.states.size
         if size < max(_FEWEST_STATES, _FEWEST_MEMBERS * len(problem.states.shapes)):
             raise Unsupported("it is small")
         super().__init__(problem, Graph(), lane_count)
         self.functions = LoopFunctions(self, problem, self.clock.gap, self.modes)
         self.inputs, (self._horizon,) = self.functions.input_slots, self.take(1)
-        self._define(problem)
+        self._define(problem, linearised)
         self.sizes = {name: len(schedule.results) for name, schedule in self.functions.schedules.items()}
         self.trace_rows = self.sizes["observed"]
         self.end_carried()
@@ -98,12 +99,15 @@ class ArrayWorkspace(Workspace):
             size = writer.integer("mul", "%count", 8)
             copy(writer, writer.offset("%out", row, "%stride"), writer.offset("%trace", row, "%pitch"), size)
 
-    def _define(self, problem: Problem) -> None:
+    def _define(self, problem: Problem, linearised: bool) -> None:
         functions, switching = self.functions, problem.switching
         blocks, t, y, inputs, held = functions.blocks, functions.t, functions.y, functions.inputs, functions.held
         rates = Schedule(blocks, functions.ordered(trace(blocks, problem.rates, t, y, held)))
         if rates.operations < max(_FEWEST_OPERATIONS, _FEWEST_MEMBERS * rates.length) and len(self.y) < 1000:
             raise Unsupported("it is small")
+        if linearised:  # before like terms are collected, while long sums still show
+            self.sparse_part = sparse_part(blocks, rates.results, functions.ordered(y), rates.operations)
+            functions.define("jacobian", self.sparse_part.values)
         functions.define("rates", with_coefficients(blocks, rates.results))
         functions.define("start", functions.ordered(trace(blocks, problem.start, inputs)), hoist=False)
         observed = trace(blocks, problem.observe, t, y, inputs)

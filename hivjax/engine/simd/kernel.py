@@ -15,7 +15,7 @@ from hivjax.engine.simd import driver, lanes
 from hivjax.engine.simd.agreement import Probes, probes_of, require_agreement
 from hivjax.engine.simd.array_workspace import ArrayWorkspace
 from hivjax.engine.simd.equations import remembered
-from hivjax.engine.simd.linear_solve import Linearisation
+from hivjax.engine.simd.linear_solve import Linearisation, linearisation_of
 from hivjax.engine.simd.scalar_workspace import ScalarWorkspace
 from hivjax.engine.simd.steppers import Looped, Unrolled
 from hivjax.engine.simd.workspace import Workspace
@@ -34,7 +34,7 @@ class Kernel:
     def __init__(self, problem: Problem, method: Method, width: int, times: np.ndarray) -> None:
         self.problem, self.width = problem, width
         w = self.workspace = _workspace(problem, method, width)
-        linearisation = Linearisation(w) if method.solves and isinstance(w, ScalarWorkspace) else None
+        linearisation = linearisation_of(w) if method.solves else None
         self.operations = _operations_per_step(w, method, linearisation)
         looped = self.operations > UNROLLED_OPERATIONS or isinstance(w, ArrayWorkspace)
         w.write_functions(looped)
@@ -149,15 +149,15 @@ def kernel_for(problem: Problem, method: Method, times: np.ndarray, alone: bool 
 
 
 def _workspace(problem: Problem, method: Method, width: int) -> ArrayWorkspace | ScalarWorkspace:
-    if not method.solves:  # an implicit method needs the Jacobian of a scalar graph
+    if method.iterates or not method.solves:  # only a scalar graph gives the whole Jacobian
         with contextlib.suppress(Unsupported):
-            return ArrayWorkspace(problem, width)
+            return ArrayWorkspace(problem, width, method.iterates)
     if width == 1:
         raise Unsupported("only loops gain from a single lane")
     return ScalarWorkspace(problem, width, method)
 
 
 def _operations_per_step(workspace: Workspace, method: Method, linearisation: Linearisation | None) -> int:
-    algebra = method.solves * len(linearisation.plan.solve) + linearisation.factor_length if linearisation else 0
+    algebra = method.solves * linearisation.solve_length + linearisation.factor_length if linearisation else 0
     roots = 40 * workspace.sizes["margins"]
     return method.evaluations * (workspace.rate_operations() + 8 * len(workspace.y)) + algebra + roots

@@ -62,6 +62,7 @@ def write_step(
 
         terms = system.each(error_term, system.vector(w.state_atol), y, step.y, *step.errors)
         total, zero = system.worst(terms) if control.judges_worst(len(w.y)) else system.total(terms), None
+        total += linearisation.strain if linearisation else 0.0
         if switching and switching.locates:
             zero, wiggle = _first_zero(w, system, y, step, h)
             total += wiggle

@@ -2,13 +2,17 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
-from hivjax.compiler.graph.nodes import Graph
+from hivjax.compiler.graph.nodes import Graph, Node
 from hivjax.compiler.llvm.machine import COMPILING, MachineCode, aligned, compile_module
 from hivjax.compiler.llvm.writer import Memory, Module, Writer
+from hivjax.engine.elimination import SMALLEST_PIVOT
 from hivjax.engine.simd.lu_plan import FIRST_VALUE, MOST_UPDATES, ONE, SHIFT, LUPlan, Program
+from hivjax.engine.simd.straight_line import call_at_point
+from hivjax.engine.simd.workspace import Workspace
 
 _ARGUMENTS = "ptr %registers, ptr %unknowns, ptr noalias %table"
 
@@ -55,6 +59,47 @@ def _interpret(writer: Writer, has_pivots: bool) -> None:
         if has_pivots:
             with writer.when(writer.integer("icmp eq", writer.load(step, 2, "i32"), SHIFT * writer.width)):
                 writer.assign([(target, 1.0 / (scale - total))])
+
+
+class Pivots(NamedTuple):
+    turned: Node  # one has changed sign, as if the states have a mode that grows faster than the shift
+    sound: Node
+
+
+class LanesLU:
+    """The factors of shift·I − J in a kernel, whose function "jacobian" gives the plan's values."""
+
+    def __init__(self, workspace: Workspace, plan: LUPlan) -> None:
+        self.workspace, self.plan, self._table = workspace, plan, ""
+        self._first, workspace.size = workspace.size, workspace.size + plan.registers
+        self._substitution = plan.substitution()
+        self.solve_length, self.factor_length = (sum(map(len, it)) for it in (self._substitution, plan.factorise))
+        write_interpreters(workspace.module, workspace.lane_count)
+
+    def factorise(self, writer: Writer, shift: Node) -> Pivots:
+        """At the lanes' own times and states."""
+        w, graph, lanes = self.workspace, self.workspace.graph, self.workspace.lane_count
+        registers, (least, most) = w.address(writer, self._register(0)), w.take(2)
+        call_at_point(w, writer, "jacobian", w.t, w.y[0], self._register(FIRST_VALUE))
+        writer.assign([(self._register(ONE), graph.constant(1)), (self._register(SHIFT), shift)])
+        table = w.table(writer, table_of(self.plan.factorise, lanes))
+        writer.call("lu_factorise", *(f"ptr {it}" for it in (registers, registers, table)))
+        self._table = w.table(writer, table_of(self._substitution, lanes))
+        places, inverse = np.unique(self.plan.inverse_pivots), graph.leaf("pivot", 0)
+        table = w.table(writer, places)
+        writer.assign([(least, graph.constant(0)), (most, graph.constant(0))])
+        with writer.loop(len(places)) as k:
+            writer.memory["pivot"] = Memory(writer.offset(registers, writer.load(table, k, "i32"), lanes), 0)
+            writer.assign([(least, graph.minimum(inverse, least)), (most, graph.maximum(abs(inverse), most))])
+        return Pivots(least < 0.0, most * shift <= 1 / SMALLEST_PIVOT)
+
+    def solve(self, writer: Writer, vector: Node) -> None:
+        """In place, for a vector of slots."""
+        pointers = (self.workspace.address(writer, it) for it in (self._register(0), vector))
+        writer.call("lu_substitute", *(f"ptr {it}" for it in (*pointers, self._table)))
+
+    def _register(self, number: int) -> Node:
+        return self.workspace.graph.leaf("lanes", self._first + number)
 
 
 @functools.cache

@@ -12,6 +12,10 @@ PERIODIC_R0 = (
     "Wang W, Zhao X-Q (2008). Threshold dynamics for compartmental epidemic models in periodic environments. "
     "Journal of Dynamics and Differential Equations 20:699–717."
 )
+ESDIRK = (
+    "Kennedy CA, Carpenter MH (2003). Additive Runge–Kutta schemes for convection–diffusion–reaction equations. "
+    "Applied Numerical Mathematics 44:139–181."
+)
 RODAS = (
     "Steinebach G (2023). Construction of Rosenbrock–Wanner method Rodas5P and numerical benchmarks within the Julia "
     "Differential Equations package. BIT Numerical Mathematics 63:27."

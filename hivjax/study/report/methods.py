@@ -25,6 +25,7 @@ _LONG_PARAGRAPH = 500  # characters
 _SOLVERS = dict(
     explicit=("an explicit Runge–Kutta pair of order 5(4) (Tsitouras 2011)", citations.TSITOURAS),
     rosenbrock=("the Rosenbrock method Rodas5P (Steinebach 2023)", citations.RODAS),
+    esdirk=("a diagonally implicit Runge–Kutta pair of order 5(4) (Kennedy and Carpenter 2003)", citations.ESDIRK),
 )
 
 
