@@ -12,7 +12,7 @@ from hivjax.engine.dynamics import Dynamics
 from hivjax.engine.problem import Arrays, Problem
 from hivjax.model.elements import value_of
 from hivjax.model.events import Event, event_times
-from hivjax.model.inputs import Inputs, bind, initial_state
+from hivjax.model.inputs import Inputs, bind, initial_state, shape_of
 from hivjax.model.model import Model, cached, defaults, jump_times
 from hivjax.model.people import counts_of_people
 from hivjax.model.state_vector import StateVector
@@ -34,7 +34,8 @@ def engine_inputs(inputs: Inputs) -> tuple[Arrays, frozenset[str]]:
 
 def default_inputs(model: Model, keys: Collection[str]) -> Arrays:
     """The model's own value for each of `keys`."""
-    known = defaults(model) | {key: 0.0 for key in keys if key.startswith(OFFSET)}
+    offsets = [key for key in keys if key.startswith(OFFSET)]
+    known = defaults(model) | {key: np.zeros(shape_of(model, key.removeprefix(OFFSET))) for key in offsets}
     if any(key not in known for key in keys):
         with jax.core.eval_context():
             p = {name: np.asarray(value) for name, value in vars(bind(model, {})).items()}

@@ -24,7 +24,7 @@ CHANGE = "change/"  # before an output's name: its derivative along the directio
 
 
 def tangent_problem(problem: Problem, moving: Sequence[str]) -> Problem:
-    """The problem whose outputs also have their derivatives along a direction in the scalar inputs `moving`."""
+    """The problem whose outputs also have their derivatives along a direction in the inputs `moving`."""
     along = functools.partial(_along, moving)
 
     def start(inputs: Arrays) -> States:
@@ -43,7 +43,7 @@ def tangent_problem(problem: Problem, moving: Sequence[str]) -> Problem:
 
     return dataclasses.replace(
         problem,
-        defaults=problem.defaults | {DIRECTION + name: np.zeros(()) for name in moving},
+        defaults=problem.defaults | {DIRECTION + name: np.zeros_like(problem.defaults[name]) for name in moving},
         states=StateVector(_joined(problem.states.shapes, problem.states.shapes)),
         start=started_later if START_TIME in moving else start,
         rates=of_state(problem.rates),

@@ -39,10 +39,12 @@ def integrate(problem: Problem, times: np.ndarray, inputs: Batch, options: Optio
     The method is chosen at the problem's defaults from `usual_start`, and so never depends on a sample's neighbours.
     """
     with progress("Running", count_samples(inputs, problem.shared)) as advance:
-        runs = _Batch(problem, times, options, usual_start).run(inputs, advance)
+        runs = Integration(problem, times, options, usual_start).run(inputs, advance)
     if problem.unheld and (again := np.flatnonzero(runs.status)).size:
         # A state that slides along a threshold, or a rate that is undefined past one, defeats a held switch.
-        retry = _Batch(problem.unheld, times, options, usual_start).run(select_samples(inputs, problem.shared, again))
+        retry = Integration(problem.unheld, times, options, usual_start).run(
+            select_samples(inputs, problem.shared, again)
+        )
         mended = retry.status == Status.SUCCESS
         runs.status[again[mended]], runs.cautions = Status.SUCCESS, runs.cautions | retry.cautions
         for name, value in runs.values.items():
@@ -52,7 +54,7 @@ def integrate(problem: Problem, times: np.ndarray, inputs: Batch, options: Optio
 
 def choose_method(problem: Problem, times: np.ndarray, options: Options, usual_start: float) -> Method:
     """The method to try first on diffrax, which factorises the whole Jacobian."""
-    return _Batch(problem, times, options, usual_start).attempts(may_loop=False)[0][0]
+    return Integration(problem, times, options, usual_start).attempts(may_loop=False)[0][0]
 
 
 def without_jacobian(options: Options) -> Options:
@@ -66,7 +68,7 @@ def without_jacobian(options: Options) -> Options:
 
 
 @dataclasses.dataclass
-class _Batch:
+class Integration:
     problem: Problem
     times: np.ndarray
     options: Options

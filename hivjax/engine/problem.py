@@ -74,6 +74,7 @@ class Watch(NamedTuple):
     size: int  # the states up to here; any others are derivatives
     counts: tuple[int, ...]  # those that count people
     observe: OfState  # the outputs, without their derivatives
+    slack: float = 1.0  # times rtol, for the derivatives in a compiled kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +123,23 @@ def join_runs(parts: Sequence[Runs], names: Sequence[str], credited: Runs) -> Ru
     values = {name: value for part in parts for name, value in part.values.items()}
     status = functools.reduce(lambda first, then: np.where(first != 0, first, then), (part.status for part in parts))
     return replace(credited, values={name: values[name] for name in names}, status=status)
+
+
+def provenance(parts: Sequence[Runs], values: Mapping[str, np.ndarray], status: np.ndarray) -> Runs:
+    """These values and status, credited to every back end and method that the batches in `parts` used."""
+
+    def union(field: str) -> str:
+        return "+".join(sorted({item for part in parts for item in getattr(part, field).split("+") if item}))
+
+    fallback = next((part.fallback for part in parts if part.fallback), "")
+    return Runs(
+        dict(values),
+        status,
+        union("backend"),
+        union("solver"),
+        fallback,
+        frozenset().union(*(part.cautions for part in parts)),
+    )
 
 
 def select_samples(

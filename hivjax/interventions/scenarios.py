@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from hivjax.dynamics import timeless_outputs
 from hivjax.engine import result_attributes
 from hivjax.engine.options import Options, SolverKeywords, read_options
-from hivjax.engine.problem import Runs, Status
+from hivjax.engine.problem import Runs, Status, provenance
 from hivjax.errors import InputError, read_probability, warn
 from hivjax.interventions import paired_intervals
 from hivjax.interventions.derived_models import COUNT, counting, has_r0, require_incidence
@@ -27,7 +27,7 @@ from hivjax.model.types import GivenOutputs, GivenParameters, GivenTimes
 from hivjax.model.values import START_TIME
 from hivjax.progress import progress
 from hivjax.runs import datasets, request
-from hivjax.runs.runner import Runner, provenance
+from hivjax.runs.runner import Runner
 from hivjax.sampling.space import Ranges
 
 BASELINE = "baseline"

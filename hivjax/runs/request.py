@@ -95,6 +95,10 @@ class Request:
         size = 8.0 * runs * (self.numbers_per_run + numbers_each + 2)
         require_memory(size, f"keeping {runs:,} runs", "keep fewer outputs, times or samples, or sweep into a store")
 
+    def usual_start(self, inputs: Inputs) -> float:
+        """Of the pilot run that chooses a method."""
+        return float(inputs.fixed.get(START_TIME, self.times[0]))
+
     def check_start(self, start: Number | None) -> None:
         if start is None:
             raise InputError(

@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from hivjax.engine.options import SolverKeywords, read_options
+from hivjax.engine.problem import provenance
 from hivjax.model.inputs import Inputs
 from hivjax.model.model import Model
 from hivjax.model.types import GivenParameters, GivenTimes
 from hivjax.runs.datasets import as_dataset, warn_of_failures
-from hivjax.runs.runner import provenance, warn_of_cautions
+from hivjax.runs.runner import warn_of_cautions
 from hivjax.sampling.space import Ranges
 from hivjax.sweeps.chunks import ChunkedSweep
 from hivjax.sweeps.cluster import check_client

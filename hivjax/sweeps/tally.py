@@ -6,9 +6,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from hivjax.engine.problem import Runs, Status
+from hivjax.engine.problem import Runs, Status, provenance
 from hivjax.runs.datasets import count_failures, locate_failures
-from hivjax.runs.runner import provenance
 
 Extent = list[float]  # least, most, sum
 

@@ -26,7 +26,8 @@ class Level(enum.IntEnum):
     SAMPLE = 1
     TIME = 2
     STATE = 3
-    ELEMENT = 4  # stands for each element of a state vector in turn
+    ADJOINT = 4  # linear in the weights of a pull-back
+    ELEMENT = 5  # stands for each element of a state vector in turn
 
 
 _FOLD: dict[str, Callable[..., Any]] = dict(

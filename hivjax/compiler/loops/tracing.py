@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from hivjax.compiler.graph.arithmetic import elementwise_rule
 from hivjax.compiler.graph.arrays import ARRAY_RULES, COMBINATIONS, MOVES, filled
-from hivjax.compiler.graph.nodes import Unsupported, product
+from hivjax.compiler.graph.nodes import Level, Unsupported, product
 from hivjax.compiler.graph.unroll import CALLS, MAX_LOOP_LENGTH, apply_to_nodes, options_of, require_exact
 from hivjax.compiler.loops.blocks import MAX_TERMS, ZERO, Blocks, Names, blocks_in, packed
 from hivjax.compiler.switches.inlining import ancestors, bind, interpret
@@ -106,9 +106,28 @@ def _on_arrays(blocks: Blocks, equation: JaxprEqn, operands: list[Names], option
         x = np.broadcast_to(np.maximum(*operands), result.shape)
         is_finite = all(blocks.all[number].finite for number in blocks_in(x))
         return np.zeros_like(x) if is_finite else blocks.apply(lambda x: x - x, [x])
+    if (
+        name in ("mul", "div")
+        and result.dtype.kind == "f"
+        and (guarded := _guarded(blocks, name, operands)) is not None
+    ):
+        return guarded
     unknown = [filled((1,), [blocks.argument(0)])]
     if operands and equation.outvars and (rule := elementwise_rule(name, unknown, avals[0].dtype, result.dtype)):
         return blocks.apply(functools.partial(rule, **options), operands, truths)
+    return None
+
+
+def _guarded(blocks: Blocks, name: str, operands: list[Names]) -> Names | None:
+    """In a pull-back a weight of 0 stays 0, so that a branch that `where` discards, such as 0/0, cannot spoil it."""
+    weighs = [blocks.levels(it).max(initial=0) == Level.ADJOINT for it in operands]
+    if weighs[0] == weighs[1]:
+        return None
+    weight, other = operands if weighs[0] else operands[::-1]
+    if name == "div" and blocks.values(other) is None:
+        return blocks.apply(lambda w, x: blocks.graph.where(blocks.graph.equal(w, 0.0), 0.0, w / x), [weight, other])
+    if name == "mul" and not all(blocks.all[number].finite for number in blocks_in(other)):
+        return blocks.apply(lambda w, x: blocks.graph.where(blocks.graph.equal(w, 0.0), 0.0, w * x), [weight, other])
     return None
 
 

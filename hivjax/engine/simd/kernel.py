@@ -42,11 +42,14 @@ class Kernel:
         lanes.write_step(w, method, Looped if looped else Unrolled, linearisation)
         lanes.write_attend(w, method)
         w.write_output()
-        driver.write_driver(w)
+        self.write_driver()
         self.code, self.tables = compile_module(str(w.module)), w.tables()
         probes = probes_of(problem, times)
         for first in range(0, len(probes.t) if width == 1 else 1):
             self._check(probes, (first + np.arange(width)) % len(probes.t))
+
+    def write_driver(self) -> None:
+        driver.write_driver(self.workspace)
 
     def run(
         self,
@@ -58,7 +61,7 @@ class Kernel:
     ) -> Solved:
         w, shared = self.workspace, self.problem.shared
         size, count = count_samples(inputs, shared), len(times)
-        padded = self._padded(times)
+        padded = self.padded(times)
         out, outcomes = np.empty((w.outputs.size, size, count)), np.empty((size, driver.OUTCOMES))
         settings = w.settings(options.rtol, options.atol, options.max_steps, times[-1], care)
         columns, constants, signals = (
@@ -105,7 +108,7 @@ class Kernel:
                 thread.join()  # they read the caller's arrays
             raise
 
-    def _padded(self, times: np.ndarray | list[float]) -> np.ndarray:
+    def padded(self, times: np.ndarray | list[float]) -> np.ndarray:
         """Whole vectors can be read from any position, and infinity marks the end."""
         return np.concatenate([times, np.full(self.width + -len(times) % self.width, np.inf)])
 
@@ -124,7 +127,7 @@ class Kernel:
         observed = np.empty((w.lane_count, w.outputs.size))
         if isinstance(w, ScalarWorkspace):
             for lane, row in enumerate(rows):
-                trace, time = np.repeat(probes.y[row, w.equations.needed], self.width), self._padded([probes.t[row]])
+                trace, time = np.repeat(probes.y[row, w.equations.needed], self.width), self.padded([probes.t[row]])
                 self.code.call("observe", lanes[0, lane:], *fixed, time, trace, observed[lane], 1, self.width, 1)
         else:
             observed = observed.reshape(-1, w.lane_count).T

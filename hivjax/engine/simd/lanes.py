@@ -56,11 +56,13 @@ def write_step(
         linearise = linearisation and functools.partial(linearisation.at_start, system)
         step = method.step(SimpleNamespace(rates=system.rates, linearise=linearise), w.t, y, slope, h)
 
-        def error_term(atol: Node, before: Node, after: Node, *errors: Node) -> Node:
-            tolerance = graph.maximum(abs(before), abs(after)) * w.rtol + atol
+        def error_term(rtol: Node, atol: Node, before: Node, after: Node, *errors: Node) -> Node:
+            tolerance = graph.maximum(abs(before), abs(after)) * rtol + atol
             return control.error_term(errors, rough_reciprocal(tolerance))
 
-        terms = system.each(error_term, system.vector(w.state_atol), y, step.y, *step.errors)
+        each_term = error_term if w.state_rtol else functools.partial(error_term, w.rtol)
+        tolerances = map(system.vector, filter(None, (w.state_rtol, w.state_atol)))
+        terms = system.each(each_term, *tolerances, y, step.y, *step.errors)
         total, zero = system.worst(terms) if control.judges_worst(len(w.y)) else system.total(terms), None
         total += linearisation.strain if linearisation else 0.0
         if switching and switching.locates:

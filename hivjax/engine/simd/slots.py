@@ -1,7 +1,7 @@
 """The memory that compiled functions share: a row of slots, each holding one number per lane."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -65,6 +65,19 @@ class Slots:
             if not preparing:
                 writer.invariant = self.invariant
             yield writer
+
+
+def rows_of(lanes: np.ndarray, slots: Sequence[Node]) -> np.ndarray:
+    """A view of neighbouring slots, as [slot, lane]."""
+    return lanes[slots[0].value[1] :][: len(slots)] if slots else lanes[:0]
+
+
+def place_inputs(
+    lanes: np.ndarray, slots: Sequence[Node], inputs: Mapping[str, np.ndarray], shared: frozenset[str]
+) -> None:
+    """`inputs` has a sample for each lane."""
+    own = [inputs[name].reshape(lanes.shape[1], -1) for name in sorted(inputs) if name not in shared]
+    rows_of(lanes, slots)[:] = np.concatenate(own, axis=1).T
 
 
 def copy(writer: Writer, target: str, source: str, size: int | str) -> None:

@@ -22,6 +22,9 @@ def begin(w: Workspace, loops: Looped) -> None:
     y, atol, low, high = map(loops.vector, (w.y, w.state_atol, *w.band))
     writer.assign((slot, graph.constant(0)) for slot in (w.fallen, w.doubt, w.negative))
     tolerance = control.absolute_tolerance(graph, y, w.rtol, w.atol)
+    if w.state_rtol:
+        _each(w, writer, range(w.watch.size), [(rtol := loops.vector(w.state_rtol), w.rtol)])
+        _each(w, writer, range(w.watch.size, len(w.y)), [(rtol, w.rtol * w.watch.slack)])
     _each(w, writer, range(w.watch.size, len(w.y)), [(atol, tolerance), (low, -everywhere), (high, everywhere)])
     tolerance = troughs.careful_tolerance(graph, tolerance, w.care)
     _each(w, writer, range(w.watch.size), [(atol, tolerance), (low, tolerance * troughs.LEVEL), (high, everywhere)])

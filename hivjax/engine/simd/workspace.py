@@ -40,7 +40,7 @@ class Workspace(Slots, abc.ABC):
         self.t, self.modes = self.clock.t, self.take(self.switching.mode_count if self.switching else 0)
         self.fallen, self.doubt, self.negative = self.take(3)
         self.y, self.slope, self.state_atol, *band = (self.take(problem.states.size) for _ in range(5))
-        self.band = Band(*band)
+        self.band, self.state_rtol = Band(*band), self.take(len(self.y) if self.watch.slack != 1 else 0)
 
     def end_carried(self) -> None:
         """A new sample brings the slots taken so far with it."""

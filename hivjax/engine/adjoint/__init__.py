@@ -1,0 +1,1 @@
+"""Reverse-mode derivatives on the compiled kernel: a run is taped, and its steps are then undone one by one."""
