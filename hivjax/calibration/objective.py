@@ -1,82 +1,24 @@
-"""A calibration's predictions and loss as functions of its unknowns, and the minimisation of that loss."""
+"""A calibration's loss as a function of its unknowns, and the minimisation of that loss."""
 
-import functools
 import numbers
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from hivjax.calibration.levenberg_marquardt import SAME_OPTIMUM, Array, FeasibleSet, Minima, Quadratic, descend
-from hivjax.calibration.losses import NO_NOISE
-from hivjax.calibration.targets import Source, Target
-from hivjax.calibration.unknowns import NOISE, SCALE, Unknowns, fitted_priors, search_range
+from hivjax.calibration.losses import NO_NOISE, Terms
+from hivjax.calibration.predictor import Predictor
+from hivjax.calibration.targets import Target
+from hivjax.calibration.unknowns import NOISE, Unknowns, fitted_priors, search_range
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs
-from hivjax.model.model import Model, cached
-from hivjax.model.running_totals import with_totals
-from hivjax.model.values import CONSTRAINT_SLACK, START_TIME, Values, element_name
-from hivjax.runs.runner import Runner
+from hivjax.model.values import CONSTRAINT_SLACK
 from hivjax.sampling.distributions import distribution
 
 _ITERATIONS = 300
 _ROUNDINGS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-7)  # the corners of "mape" are sharpened in these stages
 _QUICK_ROUNDINGS = (2e-3, 5e-5)
 _NUMBERS_PER_BLOCK = 2**23
-
-
-class Predictor:
-    """What a model predicts for each row of data, and the derivatives of that."""
-
-    def __init__(self, unknowns: Unknowns, targets: list[Target], options: Options) -> None:
-        self.unknowns, self.targets = unknowns, targets
-        integrated = tuple(dict.fromkeys(item.source for item in targets if item.is_integrated))
-        self.model = model = unknowns.model
-        if integrated:
-            self.model = cached(model, ("totals", integrated), lambda: _with_totals(model, integrated))
-        self.sources = [(_total_name(item.source), ()) if item.is_integrated else item.source for item in targets]
-        start = unknowns.latest_start
-        edges = [np.maximum([item.opens, item.closes], start) for item in targets]  # round-off can put one before it
-        times = np.unique(np.concatenate(edges, axis=1))
-        self.edges = [np.searchsorted(times, pair) for pair in edges]
-        self.runner = Runner.read(
-            self.model,
-            times,
-            {START_TIME: start} | unknowns.domain.fixed,
-            [name for name, _ in self.sources],
-            options.for_runs,
-        )
-
-    def predict(self, values: np.ndarray) -> tuple[Runs, list[np.ndarray]]:
-        """For each series, predictions as [point, row]."""
-        runs = self.runner.run(self.unknowns.inputs(self.model, values), quiet=True)
-        return runs, [self._scale(i, values) * self._rows(i, runs.values) for i in range(len(self.targets))]
-
-    def linearise(self, values: np.ndarray) -> tuple[Runs, list[np.ndarray], list[np.ndarray]]:
-        """The predictions, and their derivatives as [point, row, unknown]."""
-        names, keys = self.unknowns.names, self.unknowns.keys
-        runs, slopes = self.runner.derivatives(self.unknowns.inputs(self.model, values), keys, quiet=True)
-        predictions, jacobians = [], []
-        for i, target in enumerate(self.targets):
-            scale, unscaled = self._scale(i, values), self._rows(i, runs.values)
-            jacobian = np.zeros((*unscaled.shape, len(names)))
-            jacobian[:, :, : len(keys)] = scale[:, :, None] * self._rows(i, slopes)
-            if SCALE + target.name in names:
-                jacobian[:, :, names.index(SCALE + target.name)] = unscaled
-            predictions.append(scale * unscaled)
-            jacobians.append(jacobian)
-        return runs, predictions, jacobians
-
-    def _rows(self, i: int, outputs: dict) -> np.ndarray:
-        (name, element), (opens, closes) = self.sources[i], self.edges[i]
-        series = outputs[name][:, :, *element]
-        return series[:, closes] - series[:, opens] if self.targets[i].observed.interval else series[:, closes]
-
-    def _scale(self, i: int, values: np.ndarray) -> np.ndarray:
-        given = self.targets[i].observed.scale
-        if given is None or isinstance(given, numbers.Real):
-            return np.full((1, 1), 1.0 if given is None else float(given))
-        return values[:, [self.unknowns.names.index(SCALE + self.targets[i].name)]]
 
 
 class Misfit(NamedTuple):
@@ -135,6 +77,28 @@ class Objective:
         loss[failed], gradient[failed], curvature[failed] = np.inf, 0.0, 0.0
         return Misfit(Quadratic(loss, gradient, curvature), runs, predictions, jacobians, used)
 
+    def measure_slope(self, values: Array, noise: dict[str, Array]) -> Misfit:
+        """`measure`, but with no curvature and no Jacobians if the gradient alone costs less."""
+        if not self.predictor.has_quick_gradient:
+            return self.measure(values, noise=noise)
+
+        def terms(predictions: list[Array], rows: Array | slice) -> list[Terms]:
+            given = {name: value[rows] for name, value in noise.items()}
+            pairs = zip(self.targets, predictions, strict=True)
+            return [target.loss.terms(it, self.noise_of(target, it, given)) for target, it in pairs]
+
+        with np.errstate(all="ignore"):
+            runs, predictions, gradient = self.predictor.gradient(
+                values, lambda predictions, rows: [it.slope for it in terms(predictions, rows)]
+            )
+            loss = np.sum([it.loss.sum(axis=1) for it in terms(predictions, slice(None))], axis=0)
+            used = [self.noise_of(target, it, noise) for target, it in zip(self.targets, predictions, strict=True)]
+        failed = ~np.isfinite(loss + gradient.sum(axis=1))
+        loss[failed], gradient[failed] = np.inf, 0.0
+        return Misfit(
+            Quadratic(loss, gradient, np.zeros((*values.shape, values.shape[1]))), runs, predictions, [], used
+        )
+
     def noise_of(self, target: Target, predicted: Array, given: dict[str, Array]) -> Array:
         name = NOISE + target.name
         if name in given:
@@ -178,14 +142,3 @@ class Objective:
             found = descend(lambda points: self.local(points, rounding), region, starts, tolerance, iterations, racing)  # noqa: B023
             starts = found.points
         return found._replace(loss=np.where(np.isfinite(found.loss), self.local(starts).loss, np.inf))
-
-
-def _total_name(source: Source) -> str:
-    return "running total of " + element_name(*source).replace("[", "(").replace("]", ")")
-
-
-def _with_totals(model: Model, sources: tuple[Source, ...]) -> Model:
-    def value(name: str, element: tuple[int, ...], t: float, y: Values, p: Values) -> jnp.ndarray:
-        return jnp.asarray(y[name] if name in model.states else model.outputs[name](t, y, p), float)[element]
-
-    return with_totals(model, {_total_name(source): functools.partial(value, *source) for source in sources})

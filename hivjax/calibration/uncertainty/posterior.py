@@ -41,15 +41,15 @@ class Density:
         shares = np.stack([prior.cdf(values[:, i]) for i, prior in enumerate(self.priors.values())], axis=1)
         return special.ndtri(shares).clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
 
-    def __call__(self, scores: Array) -> tuple[Array, Array, Array]:
-        """The density's value, gradient and Gauss-Newton curvature. Outside the constraints its value is infinite."""
+    def __call__(self, scores: Array, curved: bool = False) -> tuple[Array, Array, Array]:
+        """The value, gradient and, if `curved`, Gauss-Newton curvature. It is infinite outside the constraints."""
         objective, count = self.objective, self.count
         beyond = ~(np.abs(scores) <= _FARTHEST_SCORE).all(axis=1)
         scores = np.where(beyond[:, None], 0.0, scores)
         below, values, above = self.values(scores + _NUDGE * np.array([-1, 0, 1])[:, None, None])
         stretch = (above - below) / (2 * _NUDGE)  # far quicker than SciPy's densities, and it only guides the steps
         noise = dict(zip(objective.noise_priors, values[:, count:].T, strict=True))
-        measure = objective.measure(values[:, :count], noise=noise)
+        measure = (objective.measure if curved else objective.measure_slope)(values[:, :count], noise=noise)
         gradient, curvature = np.zeros(scores.shape), np.zeros((*scores.shape, scores.shape[1]))
         loss, gradient[:, :count], curvature[:, :count, :count] = measure.local
         with np.errstate(all="ignore"):
@@ -122,7 +122,7 @@ def _starting_points(density: Density, found: Minima, settings: NutsSettings) ->
     used = zip(objective.targets, objective.measure(values).noise, strict=True)
     noise = [spread for target, spread in used if NOISE + target.name in objective.noise_priors]
     scores = density.scores(np.concatenate([values, *noise], axis=1))
-    potential, _, curvature = density(scores)
+    potential, _, curvature = density(scores, curved=True)
     covariances = np.linalg.inv(
         np.where(np.isfinite(curvature).all(axis=(1, 2))[:, None, None], curvature, density.precision)
     )

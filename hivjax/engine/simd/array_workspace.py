@@ -108,7 +108,7 @@ class ArrayWorkspace(Workspace):
         if linearised:  # before like terms are collected, while long sums still show
             self.sparse_part = sparse_part(blocks, rates.results, functions.ordered(y), rates.operations)
             functions.define("jacobian", self.sparse_part.values)
-        functions.define("rates", with_coefficients(blocks, rates.results))
+        functions.define("rates", rates.results if linearised else with_coefficients(blocks, rates.results))
         functions.define("start", functions.ordered(trace(blocks, problem.start, inputs)), hoist=False)
         observed = trace(blocks, problem.observe, t, y, inputs)
         is_plain, self.outputs = problem.watch.observe is problem.observe, layout_of(observed)
