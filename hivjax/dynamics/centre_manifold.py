@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from hivjax.compiler.interpreter import IN_HASTE
 from hivjax.dynamics.roots.multistart import Multistart
 from hivjax.dynamics.roots.vector_field import vector_rates
 from hivjax.interrupts import interruptible
@@ -16,7 +17,6 @@ from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Changes
 from hivjax.reproduction.dependence import JUST_POSITIVE
 from hivjax.reproduction.disease_free import disease_free_state
-from hivjax.reproduction.infection_sources import IN_HASTE
 
 _TIED = 1e-9  # of the largest eigenvalue
 _CANCELLED = 1e-9

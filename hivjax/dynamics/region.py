@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hivjax.compiler.interpreter import IN_HASTE
 from hivjax.errors import InputError, unknown_name
 from hivjax.interrupts import interruptible
 from hivjax.model.checks import trace
@@ -15,7 +16,6 @@ from hivjax.model.model import Model, in_model_order
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Number, Output
 from hivjax.model.values import Values, real_array, states
-from hivjax.reproduction.infection_sources import IN_HASTE
 
 _BLOCK = 4096
 _MAX_DRAWS = 2000  # for each point that is wanted

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hivjax.compiler.interpreter import in_haste
 from hivjax.dynamics import endemic
 from hivjax.dynamics.roots.vector_field import MAX_STATES, VectorField
 from hivjax.engine.options import Options
@@ -17,7 +18,6 @@ from hivjax.model.model import cached
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import States
 from hivjax.reproduction.compartments import flows
-from hivjax.reproduction.infection_sources import IN_HASTE
 from hivjax.reproduction.time_dependence import autonomous, averaged, changes_with_time
 
 _LATER = np.geomspace(0.01, 1000, 2048)  # times after the horizon, as multiples of the run's length
@@ -43,7 +43,7 @@ def warn_of_seasons(draws: Inputs, times: np.ndarray, options: Options) -> None:
         y = vector.split(jnp.maximum(vector.join(initial_state(model, p)), 0.01))
         return vector.join(flows(model, model.rates, p, t)(y))
 
-    compiled = cached(model, "rates over time", lambda: jax.jit(jax.vmap(rates, (0, None)), compiler_options=IN_HASTE))
+    compiled = cached(model, "rates over time", lambda: in_haste(rates, (0, None)))
     first = draws.fixed | {key: value[0] for key, value in draws.varied.items()}
     for rate in np.asarray(compiled(times[-1] + (np.ptp(times) or 1.0) * _LATER, first)).T:
         with np.errstate(invalid="ignore"):

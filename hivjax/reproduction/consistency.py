@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from hivjax.compiler.interpreter import in_haste
 from hivjax.model.inputs import bind, initial_state
 from hivjax.model.model import Model, at_parameters
 from hivjax.model.per_model import per_model
@@ -16,7 +17,7 @@ from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Batch, States
 from hivjax.reproduction.compartments import compartments, flows
 from hivjax.reproduction.dependence import JUST_POSITIVE
-from hivjax.reproduction.infection_sources import IN_HASTE, nearby_parameters, origins
+from hivjax.reproduction.infection_sources import nearby_parameters, origins
 
 _ROUND_OFF = 1e-7
 _MOST_DIRECTIONS = 32
@@ -124,5 +125,5 @@ def _compiled(model: Model) -> Callable[[Batch, np.ndarray], _Probe]:
             both.join(at_parameters(model.disease_free or {}, p)),
         ]
 
-    compiled = jax.jit(probe, compiler_options=IN_HASTE)
+    compiled = in_haste(probe)
     return lambda parameters, y: _Probe(*map(np.asarray, compiled(parameters, y)))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hivjax.compiler.interpreter import in_haste
 from hivjax.engine.simd.agreement import probe_inputs
 from hivjax.model.inputs import bind, initial_state, range_of
 from hivjax.model.model import Model
@@ -20,7 +21,6 @@ from hivjax.reproduction.compartments import compartments, flows
 _EMPTY = 1e-30  # not 0, which would make 0/0 of a frequency
 _LEAST_SIZE = 0.01
 _ROUND_OFF = 1e-13
-IN_HASTE = {"xla_backend_optimization_level": 0}  # for code that runs only a few times
 
 
 def nearby_parameters(model: Model) -> Batch:
@@ -44,7 +44,7 @@ def origins(model: Model) -> np.ndarray:
         y = factors * jnp.maximum(both.join(initial_state(model, bind(model, parameters))), _LEAST_SIZE)
         return y, rates(y, parameters)
 
-    compiled = jax.jit(jax.vmap(scaled, (0, None)), compiler_options=IN_HASTE)
+    compiled = in_haste(scaled, (0, None))
 
     def at(present: np.ndarray, infection: float) -> tuple[np.ndarray, np.ndarray]:
         """States and rates, with one row for each row of the uninfected states that are `present`."""
@@ -65,7 +65,7 @@ def origins(model: Model) -> np.ndarray:
     drained |= losing & gains(losing).any(axis=1)
     emptied, links = at(~drained, 1)[0], drained[:, None] & gains(drained)
     if links.any() and not links.any(axis=0).all():
-        jacobian = jax.jit(jax.jacfwd(rates), compiler_options=IN_HASTE)
+        jacobian = in_haste(jax.jacfwd(rates))
         moves = _transfers(lambda p: np.asarray(jacobian(emptied[0], p))[:, count:], parameters, probes)
         while (inherited := (links @ moves.T) & ~links.any(axis=0)).any():
             links |= inherited

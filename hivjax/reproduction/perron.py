@@ -16,15 +16,22 @@ from hivjax.reproduction.matrices import dense
 _SQUARINGS = 48
 MAX_UNROLLED = 4
 _CONVERGED = 1e-14
+_MOST_SQUARED = 150  # states. Squaring their pattern is far quicker than importing csgraph
 
 
 def irreducible_blocks(pattern: np.ndarray, among: Sequence[int]) -> list[list[int]]:
     """The sets of positions in `among` whose indices all reach one another, in the order of their first members."""
     if len(among) == 1:
-        return [[0]]  # most models: importing csgraph would add a third to their first R0
-    from scipy.sparse.csgraph import connected_components
+        return [[0]]
+    if pattern.shape[0] <= _MOST_SQUARED:
+        reach = (pattern != 0) | np.eye(len(pattern), dtype=bool)
+        for _ in range(len(pattern).bit_length()):
+            reach = reach @ reach
+        labels = (reach & reach.T).argmax(axis=1)[among]
+    else:
+        from scipy.sparse.csgraph import connected_components
 
-    labels = connected_components(pattern, connection="strong")[1][among]
+        labels = connected_components(pattern, connection="strong")[1][among]
     return [np.flatnonzero(labels == label).tolist() for label in dict.fromkeys(labels)]
 
 

@@ -29,8 +29,8 @@ def unchecked(monkeypatch):
     monkeypatch.setattr(mapping, "require_agreement", lambda *arguments: None)
     monkeypatch.setattr(
         mapping,
-        "run_once",
-        lambda function, shared, probes: {"": np.zeros(1)} | dict.fromkeys(map(str, range(99)), np.zeros(1)),
+        "in_haste",
+        lambda function, axes: lambda probes: {"": np.zeros(1)} | dict.fromkeys(map(str, range(99)), np.zeros(1)),
     )
 
 

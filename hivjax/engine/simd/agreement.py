@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.compiler.graph.nodes import Unsupported
+from hivjax.compiler.interpreter import IN_HASTE
 from hivjax.engine.problem import GAP, MODES, Arrays, Problem
 from hivjax.engine.simd.equations import layout_of, remembered
 from hivjax.interrupts import interruptible
@@ -44,7 +45,7 @@ def probe_inputs(defaults: Mapping[str, Number], shared: frozenset[str]) -> Arra
 def run_once(function: Callable[..., Any], shared: frozenset[str], inputs: Arrays, *others: np.ndarray) -> Any:
     """`function` under JAX on every probe, compiled in haste."""
     axes = ({name: None if name in shared else 0 for name in inputs}, *[0] * len(others))
-    mapped = jax.jit(jax.vmap(function, axes), compiler_options={"xla_backend_optimization_level": 0})
+    mapped = jax.jit(jax.vmap(function, axes), compiler_options=IN_HASTE)
     return interruptible(lambda: jax.tree.map(np.asarray, mapped(inputs, *others)))()
 
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Iterable, Mapping
 
+import jax
 import numpy as np
 
 from hivjax.compiler.graph.nodes import Graph, Node, Unsupported, count_operations, substitute
 from hivjax.compiler.graph.unroll import unroll
+from hivjax.compiler.interpreter import in_haste
 from hivjax.compiler.llvm.machine import aligned, column_table, compile_module, shared_vector, write_gather
 from hivjax.compiler.llvm.vector_math import expand
 from hivjax.compiler.llvm.writer import Memory, Module
 from hivjax.engine.problem import Arrays, count_samples
-from hivjax.engine.simd.agreement import probe_inputs, require_agreement, run_once
+from hivjax.engine.simd.agreement import probe_inputs, require_agreement
 from hivjax.engine.simd.equations import flatten, input_nodes, layout_of
 
 _MAX_OPERATIONS = 20_000  # LLVM needs seconds for a longer function
@@ -21,7 +23,7 @@ class MapKernel:
     def __init__(
         self, function: Callable[[Arrays], Arrays], defaults: Arrays, shared: frozenset[str], width: int
     ) -> None:
-        graph, module = Graph(), Module()
+        graph, module, function = Graph(), Module(), jax.jit(function)  # traced once, for the check too
         results = unroll(graph, function, input_nodes(graph, defaults, shared))
         values = substitute(flatten(results), {}, expand)
         require_short(values)
@@ -42,7 +44,7 @@ class MapKernel:
         self.code = compile_module(str(module))
 
         probes = probe_inputs(defaults, shared)
-        expected = run_once(function, shared, probes)
+        expected = in_haste(function, ({name: None if name in shared else 0 for name in defaults},))(probes)
         scale = np.concatenate([np.ravel(part) for part in (*probes.values(), *expected.values())])
         for name, found in self.run(probes).items():
             require_agreement(repr(name), found, expected[name].astype(float), scale)
