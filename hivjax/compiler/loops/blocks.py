@@ -6,6 +6,7 @@ in the compiled code, and a zero in a matrix or a mask removes its term, as it d
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -24,7 +25,7 @@ MAX_TERMS = 30_000_000
 
 _MOST_KINDS = 24  # of an operand's elements. More are stored, and read back as one kind
 _FEW_KINDS = 4
-_TERMS_AT_ONCE = 16
+_TERMS_AT_ONCE, _MANY_ROWS = 16, 48
 _STORED, _NOTHING = -1, -2
 
 
@@ -136,6 +137,8 @@ class Blocks:
         """Each row's terms combined. Long rows go in stages, so that no formula grows with them."""
         padding = self.constants(neutral)
         (rows,) = packed(rows != padding, [rows], padding)
+        # With many rows, as in a matrix product, partial sums would crowd the cache. Two stages then share a formula.
+        is_stored = itertools.cycle([len(rows) < _MANY_ROWS, True])
         while rows.shape[1] > 1:
             parts = -(-rows.shape[1] // _TERMS_AT_ONCE)
             width = -(-rows.shape[1] // parts)
@@ -143,7 +146,7 @@ class Blocks:
             # Neighbours are the same part of successive rows, which in a matrix product read the same operands.
             columns = rows.reshape(len(rows), parts, width).T
             rows = functools.reduce(lambda a, b: self.apply(combine, [a, b], [truth] * 2), columns).T
-            for number in blocks_in(rows) if parts > 1 else ():
+            for number in blocks_in(rows) if next(is_stored) and parts > 1 else ():
                 self.all[number].stored = True
         return rows[:, 0]
 

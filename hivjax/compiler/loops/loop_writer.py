@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hivjax.compiler.graph.nodes import Node, count_operations, substitute
+from hivjax.compiler.graph.nodes import Node, count_operations, substitute, walk
 from hivjax.compiler.graph.shortcuts import with_shortcuts
 from hivjax.compiler.llvm.vector_math import expand
 from hivjax.compiler.llvm.writer import Memory, Writer
@@ -15,6 +15,8 @@ from hivjax.compiler.loops.schedule import written_out
 
 _LONGEST_TILE = 16  # rows in one turn of a loop
 _TILE_OPERATIONS = 256
+# Rows of a long formula that read the same operands go a few at a time, an operation of each in turn.
+_LONG_FORMULA, _SHARING_ROWS = 64, 5
 _LONGEST_PERIOD, _FEWEST_PERIODS, _MOST_RUNS = 32, 4, 16
 _MOST_FUSED = 4  # blocks in one loop
 
@@ -85,14 +87,17 @@ class LoopWriter:
         formulas = substitute(with_shortcuts(formulas) if self.quick else formulas, {}, expand)
         streams = [(name, np.frombuffer(addresses, np.int64)) for name, addresses in reads]
         streams, count = streams + [it.target for it in columns], len(columns[0].names)
-        size = next(_tile_sizes([addresses for _, addresses in streams], count_operations(formulas) + len(columns)))
+        operations, still = count_operations(formulas) + len(columns), sum(not np.ptp(it) for _, it in streams)
+        shares = len(columns) == 1 and operations >= _LONG_FORMULA and 3 * still > len(streams)
+        longest = _SHARING_ROWS if shares else min(max(_TILE_OPERATIONS // operations, 1), _LONGEST_TILE)
+        size = next(_tile_sizes([addresses for _, addresses in streams], longest))
         if size == count:
-            self._tile(formulas, streams, size, None)
+            self._tile(formulas, streams, size, None, shares)
         else:
             with self.writer.loop(count // size) as turn:
-                self._tile(formulas, streams, size, turn)
+                self._tile(formulas, streams, size, turn, shares)
 
-    def _tile(self, formulas: Sequence[Node], streams: Sequence[Stream], size: int, turn: str | None) -> None:
+    def _tile(self, formulas: Sequence[Node], streams: Sequence[Stream], size: int, turn: str | None, interleaved: bool) -> None:
         """Streams that advance alike share a pointer, so a tile needs few indices."""
         writer, graph, leaves = self.writer, self.blocks.graph, []
         moves = dict[tuple[str, bytes], str]()
@@ -113,11 +118,16 @@ class LoopWriter:
                 (writer.load(row, uneven.index(name), "i32"), 1) if name in uneven else (turn, int(steps[name][1]))
             )
             writer.memory[name] = Memory(writer.offset(base.pointer, *distance), base.stride, base.uniform)
-        stores = list[tuple[Node, Node]]()
-        for member in zip(*leaves, strict=True):
-            operands = {graph.leaf("read", index): leaf for index, leaf in enumerate(member[: -len(formulas)])}
-            stores += zip(member[-len(formulas) :], substitute(formulas, operands), strict=True)
-        writer.assign(stores)
+        reads, targets = leaves[: -len(formulas)], leaves[-len(formulas) :]
+        rows = [{graph.leaf("read", index): it[row] for index, it in enumerate(reads)} for row in range(size)]
+        for node in walk(formulas) if interleaved else ():  # instructions come in the order in which nodes are made
+            for done in rows:
+                done.setdefault(node, graph.rebuild(node, [done[arg] for arg in node.args]) if node.args else node)
+        writer.assign(
+            (target[row], value)
+            for row, done in enumerate(rows)
+            for target, value in zip(targets, substitute(formulas, done), strict=True)
+        )
 
 
 def _periodic_runs(kinds: np.ndarray) -> Iterator[np.ndarray]:
@@ -137,10 +147,10 @@ def _periodic_runs(kinds: np.ndarray) -> Iterator[np.ndarray]:
                 yield np.arange(start, end).reshape(-1, period)
 
 
-def _tile_sizes(streams: list[np.ndarray], operations: int) -> Iterator[int]:
+def _tile_sizes(streams: list[np.ndarray], longest: int) -> Iterator[int]:
     """The lengths, longest first, after which every stream repeats its pattern."""
     count = len(streams[0])
-    for size in range(min(max(_TILE_OPERATIONS // operations, 1), _LONGEST_TILE, count), 0, -1):
+    for size in range(min(longest, count), 0, -1):
         if count % size == 0 and not any(
             np.diff(np.diff(it.reshape(-1, size), axis=1), axis=0).any() for it in streams
         ):
