@@ -5,7 +5,7 @@ import functools
 import math
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -54,10 +54,13 @@ class MachineCode:
         self._engine.finalize_object()
         names = [function.name for function in module.functions if not function.is_declaration]
         self._addresses = {name: self._engine.get_function_address(name) for name in names}
+        self._functions: dict[str, Callable[..., int]] = {}
 
     def call(self, name: str, *arguments: np.ndarray | int) -> None:
         """Releases the GIL while it runs."""
-        function = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * len(arguments))(self._addresses[name])
+        if (function := self._functions.get(name)) is None:
+            kind = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * len(arguments))
+            function = self._functions[name] = kind(self._addresses[name])
         function(*(item.ctypes.data if isinstance(item, np.ndarray) else item for item in arguments))
 
 

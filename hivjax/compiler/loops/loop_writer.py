@@ -97,7 +97,9 @@ class LoopWriter:
             with self.writer.loop(count // size) as turn:
                 self._tile(formulas, streams, size, turn, shares)
 
-    def _tile(self, formulas: Sequence[Node], streams: Sequence[Stream], size: int, turn: str | None, interleaved: bool) -> None:
+    def _tile(
+        self, formulas: Sequence[Node], streams: Sequence[Stream], size: int, turn: str | None, interleaved: bool
+    ) -> None:
         """Streams that advance alike share a pointer, so a tile needs few indices."""
         writer, graph, leaves = self.writer, self.blocks.graph, []
         moves = dict[tuple[str, bytes], str]()

@@ -29,15 +29,20 @@ class Schedule:
                 distinct = np.flatnonzero(np.bincount(members))
                 # One product of stored values is quicker to repeat than to store.
                 given = all(self._is_at_hand(operand) for operand in block.operands)
-                repeats = 2 if formula.op == "mul" and given else 1
+                repeats = 2 if formula.op == "neg" or (formula.op == "mul" and given) else 1
                 if block.stored or number in forced or len(members) > repeats * len(distinct):
                     members = stored[number] = distinct
                 for operand in block.operands:
                     want(operand[members], block.level)
                 if block.level > Level.SAMPLE:
                     self.operations, self.length = self.operations + len(members), self.length + 1
+        self._given = wanted
         is_fixed = {number: hoist and blocks.all[number].level <= Level.SAMPLE for number in sorted(stored)}
         self.fixed, self.moving = ({k: stored[k] for k, it in is_fixed.items() if it == side} for side in (True, False))
+
+    def read(self, number: int) -> Names:
+        """The members of a given block that it needs."""
+        return np.unique(np.concatenate([np.zeros(0, np.int64), *self._given[number]]))
 
     def _is_at_hand(self, names: Names) -> bool:
         return all(self.blocks.all[k].memory or self.blocks.all[k].level <= Level.TIME for k in blocks_in(names))

@@ -11,8 +11,10 @@ from hivjax.compiler.loops.blocks import block_of
 from hivjax.compiler.loops.coefficients import with_coefficients
 from hivjax.compiler.loops.schedule import Schedule
 from hivjax.compiler.loops.tracing import trace
+from hivjax.engine.control import judges_worst
 from hivjax.engine.methods.method import Attempt, interpolate
 from hivjax.engine.problem import Problem
+from hivjax.engine.simd.elementwise import Stores
 from hivjax.engine.simd.equations import layout_of
 from hivjax.engine.simd.loop_functions import LoopFunctions, flat
 from hivjax.engine.simd.slots import copy
@@ -24,6 +26,7 @@ from hivjax.model.values import START_TIME
 
 # Under this, straight-line code compiles in a second or two and runs faster, since it reads no indices.
 _FEWEST_STATES, _FEWEST_OPERATIONS = 150, 6000
+_FEW_NEEDED = 4  # outputs that read one state in this many, or fewer, have only those interpolated
 _FEWEST_MEMBERS = 4  # of an average block. A model of many scalars gains nothing from loops
 
 
@@ -43,7 +46,9 @@ class ArrayWorkspace(Workspace):
         self.sizes = {name: len(schedule.results) for name, schedule in self.functions.schedules.items()}
         self.trace_rows = self.sizes["observed"]
         self.end_carried()
-        self._between = self.take(size)  # the states at an output time
+        (self._output_time,), self._between = self.take(1), self.take(size)  # and the states then
+        needed = self.functions.states_read("observed")
+        self._needed = needed if len(needed) * _FEW_NEEDED <= size else None
 
     def rate_operations(self) -> int:
         return self.functions.schedules["rates"].operations
@@ -64,24 +69,31 @@ class ArrayWorkspace(Workspace):
         writer.assign([(self._horizon, horizon)])
         return self.at(writer, "crossed", self.t)
 
+    def step_error(self, loops: Looped, terms: Node, y: Node, step: Attempt, h: Node) -> Node:
+        """Its loop reads every stage. So if an output is near, the same pass finds the states at that time."""
+        writer, (error,) = loops.writer, self.take(1)
+        self._is_interpolated = writer.variable(start=0)
+        if self._needed is not None or not judges_worst(len(self.y)):
+            return super().step_error(loops, terms, y, step, h)
+        self._load_output_times(writer)
+        writer.value(h)
+        with writer.when_any(self._output_time <= self.t + h):
+            writer.assign([(error, loops.worst(terms, self._interpolation(loops, y, step, h)))])
+            writer.store(1, self._is_interpolated)
+        with writer.when(writer.integer("icmp eq", writer.load(self._is_interpolated), 0)):
+            writer.assign([(error, loops.worst(terms))])
+        return error
+
     def record(self, loops: Looped, y: Node, step: Attempt, h: Node, reach: Node) -> None:
         """Outputs may read every state, so they are computed across the lanes, before the step's stages are lost."""
-        graph, writer, lanes, (time,), results = (
-            self.graph,
-            loops.writer,
-            self.lane_count,
-            self.take(1),
-            self.take(self.trace_rows),
-        )
-        between = interpolate(y, step.dense, graph.maximum((time - self.t) / h, 0.0))
-        stages = [node for node in walk([between]) if node.op == "leaf" and node.level == Level.ELEMENT]
-        terms = (stages[column] * weight for (_, column), weight in jacobian([between], stages).items())
+        writer, lanes, time, results = loops.writer, self.lane_count, self._output_time, self.take(self.trace_rows)
         writer.value(reach)
         with writer.repeat() as more:
-            for index in range(lanes):
-                writer.store(writer.load("%times", writer.load("%cursors", index)), self.address(writer, time), index)
+            self._load_output_times(writer)
             writer.leave_if(writer.integer("icmp eq", due := writer.lanes_where(time <= reach), 0), more)
-            loops.for_each([(loops.vector(self._between), functools.reduce(Node.__add__, terms))])
+            with writer.when(writer.integer("icmp eq", writer.load(self._is_interpolated), 0)):
+                loops.for_each(self._interpolation(loops, y, step, h), self._needed)
+            writer.store(0, self._is_interpolated)
             call_at_point(self, writer, "observed", time, self._between[0], results[0])
             with writer.each_set_bit(due) as lane:
                 cursor, source = writer.load("%cursors", lane), writer.offset(self.address(writer, results[0]), lane)
@@ -98,6 +110,17 @@ class ArrayWorkspace(Workspace):
         with self.function("observe", arguments) as writer, writer.loop(self.trace_rows) as row:
             size = writer.integer("mul", "%count", 8)
             copy(writer, writer.offset("%out", row, "%stride"), writer.offset("%trace", row, "%pitch"), size)
+
+    def _load_output_times(self, writer: Writer) -> None:
+        for lane in range(self.lane_count):
+            time = writer.load("%times", writer.load("%cursors", lane))
+            writer.store(time, self.address(writer, self._output_time), lane)
+
+    def _interpolation(self, loops: Looped, y: Node, step: Attempt, h: Node) -> Stores:
+        between = interpolate(y, step.dense, self.graph.maximum((self._output_time - self.t) / h, 0.0))
+        stages = [node for node in walk([between]) if node.op == "leaf" and node.level == Level.ELEMENT]
+        terms = (stages[column] * weight for (_, column), weight in jacobian([between], stages).items())
+        return [(loops.vector(self._between), functools.reduce(Node.__add__, terms))]
 
     def _define(self, problem: Problem, linearised: bool) -> None:
         functions, switching = self.functions, problem.switching

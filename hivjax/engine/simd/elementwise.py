@@ -31,8 +31,8 @@ class Elementwise:
     def total(self, vector: Node) -> Node:
         return self.fold(lambda total: total + vector)
 
-    def worst(self, vector: Node) -> Node:
-        return self.fold(lambda most: larger(most, vector), merge=larger)
+    def worst(self, vector: Node, stores: Sequence[tuple[Node, Node]] = ()) -> Node:
+        return self.fold(lambda most: larger(most, vector), stores, larger)
 
     def any(self, truths: Node, stores: Sequence[tuple[Node, Node]] = ()) -> Node:
         return self.fold(lambda found: self.graph.where(truths, 1.0, found), stores, larger) > 0.0
@@ -56,8 +56,12 @@ class Elementwise:
         writer.value(result := functools.reduce(merge, parts) if merge else parts[0])
         return result
 
-    def for_each(self, stores: Stores) -> None:
-        self._loop(stores, self._together)
+    def for_each(self, stores: Stores, chosen: Sequence[int] | None = None) -> None:
+        """For all elements, or only the `chosen`."""
+        if chosen is None:
+            self._loop(stores, self._together)
+        else:
+            for_chosen(self.slots, self.writer, chosen, self.prepared(stores))
 
     def prepared(self, stores: Stores) -> Stores:
         """Compute now what is the same for all elements."""
@@ -83,6 +87,16 @@ class Elementwise:
         if looped < self.size:
             with writer.loop(self.size, looped) as index_left:
                 element(writer.offset("%lanes", index_left, lanes), 0)
+
+
+def for_chosen(slots: Slots, writer: Writer, elements: Sequence[int], stores: Stores) -> None:
+    """The stores for each of these elements in turn. What is not known already is read anew each time."""
+    if elements:
+        table = slots.table(writer, elements)
+        with writer.loop(len(elements)) as turn:
+            element = writer.offset("%lanes", writer.load(table, turn, "i32"), slots.lane_count)
+            writer.memory["element"] = Memory(element, slots.lane_count)
+            writer.assign(stores)
 
 
 def _common(values: Sequence[Node]) -> list[Node]:

@@ -63,7 +63,7 @@ def write_step(
         each_term = error_term if w.state_rtol else functools.partial(error_term, w.rtol)
         tolerances = map(system.vector, filter(None, (w.state_rtol, w.state_atol)))
         terms = system.each(each_term, *tolerances, y, step.y, *step.errors)
-        total, zero = system.worst(terms) if control.judges_worst(len(w.y)) else system.total(terms), None
+        total, zero = w.step_error(system, terms, y, step, h), None
         total += linearisation.strain if linearisation else 0.0
         if switching and switching.locates:
             zero, wiggle = _first_zero(w, system, y, step, h)

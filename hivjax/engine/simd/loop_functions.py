@@ -8,7 +8,7 @@ import numpy as np
 
 from hivjax.compiler.graph.nodes import Level, Node
 from hivjax.compiler.llvm.writer import Memory, Writer
-from hivjax.compiler.loops.blocks import CONSTANTS, Blocks, Names, member_of
+from hivjax.compiler.loops.blocks import CONSTANTS, Blocks, Names, block_of, member_of
 from hivjax.compiler.loops.loop_writer import LoopWriter, Place
 from hivjax.compiler.loops.schedule import Schedule
 from hivjax.engine.problem import GAP, MODES, Arrays, Problem
@@ -60,6 +60,9 @@ class LoopFunctions:
         """The last of `results` go to the slots `sums`, which they may read, and the others to the function's `out`."""
         self.schedules[name], self._sums[name] = Schedule(self.blocks, results, hoist), sums
         self._places[name] = self._take_for(self.schedules[name].fixed)
+
+    def states_read(self, name: str) -> list[int]:
+        return self.schedules[name].read(int(block_of(self.ordered(self.y)[0]))).tolist()
 
     def write_functions(self, quick: str) -> None:
         """Each as `name(…, t, point, out)`. In the function `quick`, smooth operations may lose their last bits."""

@@ -1,14 +1,14 @@
 """The parts of a kernel that watch for troughs and for negative people. They loop over the states, and seldom run."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from hivjax.compiler.graph.nodes import Node
-from hivjax.compiler.llvm.writer import Memory, Writer
+from hivjax.compiler.llvm.writer import Writer
 from hivjax.engine import control, troughs
 from hivjax.engine.problem import Status
-from hivjax.engine.simd.elementwise import Stores
+from hivjax.engine.simd.elementwise import for_chosen
 from hivjax.engine.simd.slots import common
 from hivjax.engine.simd.steppers import Looped
 from hivjax.engine.simd.straight_line import call_at_point
@@ -23,11 +23,13 @@ def begin(w: Workspace, loops: Looped) -> None:
     writer.assign((slot, graph.constant(0)) for slot in (w.fallen, w.doubt, w.negative))
     tolerance = control.absolute_tolerance(graph, y, w.rtol, w.atol)
     if w.state_rtol:
-        _each(w, writer, range(w.watch.size), [(rtol := loops.vector(w.state_rtol), w.rtol)])
-        _each(w, writer, range(w.watch.size, len(w.y)), [(rtol, w.rtol * w.watch.slack)])
-    _each(w, writer, range(w.watch.size, len(w.y)), [(atol, tolerance), (low, -everywhere), (high, everywhere)])
+        for_chosen(w, writer, range(w.watch.size), [(rtol := loops.vector(w.state_rtol), w.rtol)])
+        for_chosen(w, writer, range(w.watch.size, len(w.y)), [(rtol, w.rtol * w.watch.slack)])
+    for_chosen(w, writer, range(w.watch.size, len(w.y)), [(atol, tolerance), (low, -everywhere), (high, everywhere)])
     tolerance = troughs.careful_tolerance(graph, tolerance, w.care)
-    _each(w, writer, range(w.watch.size), [(atol, tolerance), (low, tolerance * troughs.LEVEL), (high, everywhere)])
+    for_chosen(
+        w, writer, range(w.watch.size), [(atol, tolerance), (low, tolerance * troughs.LEVEL), (high, everywhere)]
+    )
     note_faint_inflows(w, loops, graph.constant(True))
 
 
@@ -35,10 +37,10 @@ def note_faint_inflows(w: Workspace, loops: Looped, lanes: Node) -> None:
     graph, writer, watched, (least,) = w.graph, loops.writer, range(w.watch.size), w.take(1)
     y, slope, atol, low, high = map(loops.vector, (w.y, w.slope, w.state_atol, *w.band))
     writer.assign([(least, w.atol)])
-    _each(w, writer, watched, [(least, graph.minimum(atol, least))])
+    for_chosen(w, writer, watched, [(least, graph.minimum(atol, least))])
     faint = lanes & troughs.is_faint(y, slope, least, w.clock.span)
     band = troughs.as_fallen(graph, faint, atol, troughs.Band(low, high))
-    _each(w, writer, watched, [(low, band.low), (high, band.high), _noting(w.fallen, faint)])
+    for_chosen(w, writer, watched, [(low, band.low), (high, band.high), _noting(w.fallen, faint)])
 
 
 def sinking(w: Workspace, system: Any) -> Callable:
@@ -70,14 +72,14 @@ def write_watch(workspace: Workspace) -> None:
     with w.function("watch") as writer:
         y, slope, atol, low, high = map(Looped(w, writer).vector, (w.y, w.slope, w.state_atol, *w.band))
         writer.assign([(people, graph.constant(0)), (position, graph.constant(1))])
-        _each(w, writer, w.watch.counts, [(people, people + abs(y))])
+        for_chosen(w, writer, w.watch.counts, [(people, people + abs(y))])
         depth = troughs.negative_depth(people, w.rtol, w.atol)
         first = graph.where(alert & (y < -depth) & (w.negative <= 0.0), position, w.negative)
-        _each(w, writer, w.watch.counts, [(w.negative, first), (position, position + 1.0)])
+        for_chosen(w, writer, w.watch.counts, [(w.negative, first), (position, position + 1.0)])
         band, risen = troughs.follow(graph, y, slope, atol, troughs.Band(low, high), depth)
         stores = [(slot, graph.where(alert, new, slot)) for slot, new in zip((low, high), band, strict=True)]
         stores += [_noting(w.doubt, alert & risen), _noting(w.fallen, alert & (band.high < math.inf))]
-        _each(w, writer, range(w.watch.size), stores)
+        for_chosen(w, writer, range(w.watch.size), stores)
         writer.result = writer.lanes_where(unless_in_doubt(w, graph.constant(0)) > 0.0)
 
 
@@ -86,7 +88,7 @@ def check_returns(w: Workspace, writer: Writer, pausing: Node) -> None:
     y, slope, high = map(Looped(w, writer).vector, (w.y, w.slope, w.band.high))
     with writer.when_any(pausing := pausing & (w.fallen > 0.0)):
         returning = pausing & troughs.is_returning(y, slope, high, w.clock.span)
-        _each(w, writer, range(w.watch.size), [_noting(w.doubt, returning, Doubt.SURE)])
+        for_chosen(w, writer, range(w.watch.size), [_noting(w.doubt, returning, Doubt.SURE)])
         writer.assign([(w.status, unless_in_doubt(w, w.status))])
 
 
@@ -98,7 +100,7 @@ def check_outputs(w: Workspace, writer: Writer) -> None:
             y, atol, high, spare = map(loops.vector, (w.y, w.state_atol, w.band.high, w.spare))
             outputs = [w.take(count) for _ in range(3)]
             for times, slots in enumerate(outputs):
-                _each(w, writer, range(len(w.y)), [(spare, troughs.nudged(graph, y, atol, high, times))])
+                for_chosen(w, writer, range(len(w.y)), [(spare, troughs.nudged(graph, y, atol, high, times))])
                 call_at_point(w, writer, "bent", w.t, w.spare[0], slots[0])
             hangs = finished & troughs.hangs_on_fallen(outputs, w.rtol, w.atol)
             writer.assign([_noting(w.doubt, hangs, Doubt.SURE)])
@@ -112,13 +114,3 @@ def unless_in_doubt(w: Workspace, status: Node) -> Node:
 
 def _noting(flag: Node, truth: Node, value: int = 1) -> tuple[Node, Node]:
     return flag, flag.graph.where(truth, flag.graph.maximum(flag, float(value)), flag)
-
-
-def _each(w: Workspace, writer: Writer, states: Sequence[int], stores: Stores) -> None:
-    """The stores for each of these states in turn. Unlike `Looped`, it reads other slots anew each time."""
-    if states:
-        table = w.table(writer, states)
-        with writer.loop(len(states)) as turn:
-            element = writer.offset("%lanes", writer.load(table, turn, "i32"), w.lane_count)
-            writer.memory["element"] = Memory(element, w.lane_count)
-            writer.assign(stores)

@@ -8,6 +8,7 @@ import numpy as np
 from hivjax.compiler.graph.nodes import Graph, Node
 from hivjax.compiler.llvm.writer import Writer
 from hivjax.engine.clock import SMOOTH_FIELDS, Clock
+from hivjax.engine.control import judges_worst
 from hivjax.engine.methods.method import Attempt
 from hivjax.engine.problem import Problem
 from hivjax.engine.simd.slots import Slots
@@ -64,6 +65,9 @@ class Workspace(Slots, abc.ABC):
     @abc.abstractmethod
     def cross(self, writer: Writer, horizon: Node) -> list[Node]:
         """Slots that hold a `Crossing`, flattened."""
+
+    def step_error(self, system: Any, terms: Any, y: Any, step: Attempt, h: Node) -> Node:
+        return system.worst(terms) if judges_worst(len(self.y)) else system.total(terms)
 
     @abc.abstractmethod
     def record(self, system: Any, y: Any, step: Attempt, h: Node, reach: Node) -> None:
