@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from hivjax.compiler.interpreter import in_haste
+from hivjax.engine.options import Options
 from hivjax.model.inputs import bind, initial_state
 from hivjax.model.model import Model, at_parameters
 from hivjax.model.per_model import per_model
@@ -18,6 +19,7 @@ from hivjax.model.types import Batch, States
 from hivjax.reproduction.compartments import compartments, flows
 from hivjax.reproduction.dependence import JUST_POSITIVE
 from hivjax.reproduction.infection_sources import nearby_parameters, origins
+from hivjax.reproduction.routes import is_sparse
 
 _ROUND_OFF = 1e-7
 _MOST_DIRECTIONS = 32
@@ -76,12 +78,24 @@ def disagreeing_state(model: Model) -> str | None:
     wrong = receiving & curved & follows.any(axis=0) & (shared >= follows).all(axis=0)
 
     # V follows the susceptible, and they lose just what the infected gain. Deaths from crowding would not balance.
-    if (links := origins(model)).any():
-        drained, people = links.any(axis=1), np.append(links.any(axis=1), links.any(axis=0))
+    drained, filled = _linked(model)
+    if drained.any():
+        people = np.append(drained, filled)
         fewer = _probe(model, parameters, np.append(np.where(drained, 0.5, 1.0), np.ones(infected.size)))
         balanced = np.abs((fewer.growth - base.growth) @ people) <= noise @ people
         wrong |= balanced[:, None] & receiving & people & moved(fewer, "transition")
     return next((infected.labels(model)[index] for index in np.flatnonzero(wrong.any(axis=0)[count:])), None)
+
+
+def _linked(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """The uninfected states that infection drains, and the infected ones that it fills."""
+    if is_sparse(model, Options()):
+        from hivjax.reproduction.sparse.sources import sparse_origins
+
+        links = sparse_origins(model)
+    else:
+        links = origins(model)
+    return links.sum(axis=1) > 0, links.sum(axis=0) > 0
 
 
 def _usual(model: Model) -> Batch:
@@ -106,9 +120,10 @@ def _sizes(model: Model) -> np.ndarray:
 def _compiled(model: Model) -> Callable[[Batch, np.ndarray], _Probe]:
     infected, uninfected = compartments(model)
     both = StateVector(uninfected.shapes | infected.shapes)
-    directions = np.eye(both.size)[uninfected.size :]
     if infected.size > _MOST_DIRECTIONS:  # then the elements of an array move together
         directions = np.array([both.mask([name]) for name in infected.shapes], float)
+    else:
+        directions = np.eye(infected.size, both.size, uninfected.size)
 
     def probe(parameters: States, y: jax.Array) -> list[jax.Array]:
         p = bind(model, parameters)

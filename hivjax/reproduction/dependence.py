@@ -23,9 +23,9 @@ from hivjax.reproduction.compartments import compartments, flows
 # A clamp such as maximum(I, 0) has its true slope only on the positive side.
 JUST_POSITIVE = 1e-100
 
-_KEEPS_ZERO = frozenset({"add", "sub", "neg", "abs", "select", "expm1", "log1p", "sin", "tanh"})
-_KINKED = frozenset({"select", "abs", "copysign"})
-_CURVED = 2
+KEEPS_ZERO = frozenset({"add", "sub", "neg", "abs", "select", "expm1", "log1p", "sin", "tanh"})
+KINKED = frozenset({"select", "abs", "copysign"})
+CURVED = 2
 _TIME = "/time"
 
 
@@ -87,12 +87,12 @@ def dependence(model: Model) -> Dependence:
     for node in nodes:
         if node not in local:
             local[node] = _combine(node, [local[arg] for arg in node.args])
-    used, kinks = set(nodes), [local[node] for node in nodes if node.op in _KINKED]
+    used, kinks = set(nodes), [local[node] for node in nodes if node.op in KINKED]
     return Dependence(
         _pattern([local[node].moves for node in new]),
         _pattern([local[node].moves for node in infected_rates]),
         _pattern([local[node].reads for node in uninfected_rates]),
-        all(local[node].degree < _CURVED for node in uninfected_rates),
+        all(local[node].degree < CURVED for node in uninfected_rates),
         any(kink.sees_infection for kink in kinks),
         not any(kink.sees_infection or kink.reads for kink in kinks),
         np.array([leaf not in used for leaf in own], bool),
@@ -104,10 +104,10 @@ def _combine(node: Node, args: Sequence[_Local]) -> _Local:
     if not args:
         return _Local(zero=node.equals(0))
     first, last, values = args[0], args[-1], args[1:] if node.op == "select" else args
-    zero = node.op in _KEEPS_ZERO and all(value.zero for value in values)
+    zero = node.op in KEEPS_ZERO and all(value.zero for value in values)
     moves = 0 if node.is_truth else functools.reduce(operator.or_, (value.moves for value in values))
     reads = functools.reduce(operator.or_, (arg.reads for arg in args))
-    degree = _CURVED if reads else 0
+    degree = CURVED if reads else 0
     if node.op == "mul":
         zero, degree = first.zero or last.zero, first.degree + last.degree
         moves = (0 if last.zero else first.moves) | (0 if first.zero else last.moves)

@@ -26,6 +26,7 @@ class Fault(enum.IntEnum):
     UNLISTED = 10
     NOT_PERIODIC = 11
     RUN_FAILED = 12
+    NOT_CONVERGED = 13
 
 
 _EXPLANATIONS = {
@@ -72,6 +73,10 @@ _EXPLANATIONS = {
         "For seasons and a scale-up together, write the scale-up with hj.schedule and give at= too"
     ),
     Fault.RUN_FAILED: "a run over one period failed; look for a rate that is not finite, or raise max_steps",
+    Fault.NOT_CONVERGED: (
+        "the iterations for its next-generation matrix did not converge; "
+        "look for infected who are hardly ever removed, or merge some groups"
+    ),
 }
 
 

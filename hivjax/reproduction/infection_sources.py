@@ -18,9 +18,9 @@ from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Batch, States
 from hivjax.reproduction.compartments import compartments, flows
 
-_EMPTY = 1e-30  # not 0, which would make 0/0 of a frequency
-_LEAST_SIZE = 0.01
-_ROUND_OFF = 1e-13
+EMPTY = 1e-30  # not 0, which would make 0/0 of a frequency
+LEAST_SIZE = 0.01
+ROUND_OFF = 1e-13
 
 
 def nearby_parameters(model: Model) -> Batch:
@@ -41,14 +41,14 @@ def origins(model: Model) -> np.ndarray:
         return both.join(flows(model, model.rates, bind(model, parameters))(both.split(y)))
 
     def scaled(factors: jax.Array, parameters: States) -> tuple[jax.Array, jax.Array]:
-        y = factors * jnp.maximum(both.join(initial_state(model, bind(model, parameters))), _LEAST_SIZE)
+        y = factors * jnp.maximum(both.join(initial_state(model, bind(model, parameters))), LEAST_SIZE)
         return y, rates(y, parameters)
 
     compiled = in_haste(scaled, (0, None))
 
     def at(present: np.ndarray, infection: float) -> tuple[np.ndarray, np.ndarray]:
         """States and rates, with one row for each row of the uninfected states that are `present`."""
-        sizes = np.where(np.broadcast_to(present, (count, count)), 1.0, _EMPTY)
+        sizes = np.where(np.broadcast_to(present, (count, count)), 1.0, EMPTY)
         y, found = compiled(np.hstack([sizes, np.full((count, infected.size), infection)]), parameters)
         return np.asarray(y), np.asarray(found)
 
@@ -89,10 +89,10 @@ def _transfers(jacobian: Callable[[Batch], np.ndarray], parameters: Batch, probe
         tunable |= changed
         shared |= changed & (changed.diagonal() | diverts)
     loss = -slopes.diagonal()
-    return (slopes > _ROUND_OFF * np.abs(loss)) & (slopes <= loss * (1 + 1e-9)) & (shared | ~tunable)
+    return (slopes > ROUND_OFF * np.abs(loss)) & (slopes <= loss * (1 + 1e-9)) & (shared | ~tunable)
 
 
 def _sign_of_sum(*terms: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         total = sum(terms)
-        return np.where(np.abs(total) > _ROUND_OFF * sum(map(np.abs, terms)), np.sign(total), 0)
+        return np.where(np.abs(total) > ROUND_OFF * sum(map(np.abs, terms)), np.sign(total), 0)

@@ -19,6 +19,7 @@ from hivjax.reproduction.compartments import compartments
 from hivjax.reproduction.linearisation import generation_structure, linearise
 from hivjax.reproduction.matrices import dense
 from hivjax.reproduction.perron import irreducible_blocks
+from hivjax.reproduction.routes import require_dense
 from hivjax.reproduction.time_dependence import autonomous
 
 _ROUND_OFF = 1e-14
@@ -37,6 +38,7 @@ def next_generation(model: Model, parameters: GivenParameters = None, **solver: 
     options, inputs = read_options(solver), read_inputs(model, parameters)
     if is_traced(inputs.changes):
         raise InputError("JAX cannot trace hj.next_generation; use hj.r0 under jit, vmap and grad")
+    require_dense(model, "hj.next_generation", "hj.r0 needs no matrices, and takes larger models")
     reproduction_number.require_structure(model, options)
     model = autonomous(model, options)
     inputs = dataclasses.replace(inputs, model=model)

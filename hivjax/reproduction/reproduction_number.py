@@ -23,7 +23,6 @@ from hivjax.model.inputs import (
 )
 from hivjax.model.model import Model, cached
 from hivjax.model.per_model import per_model
-from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Batch, Changes, GivenParameters, States
 from hivjax.model.values import OFFSET, split_element
 from hivjax.reproduction.batches import run_batch
@@ -34,9 +33,8 @@ from hivjax.reproduction.faults import Fault, explain, status_of
 from hivjax.reproduction.infection_sources import nearby_parameters
 from hivjax.reproduction.linearisation import generation_structure, r0_and_fault
 from hivjax.reproduction.periodic import periodic_r0
+from hivjax.reproduction.routes import is_sparse, require_dense
 from hivjax.reproduction.time_dependence import autonomous, averaged, periodic
-
-MAX_STATES = 1000
 
 _SAMPLES_FOR_KINKS = 64  # an exact tie comes from the model's form, and so is in every sample
 _NUDGE = 1e-8
@@ -72,11 +70,10 @@ def require_structure(model: Model, options: Options) -> None:
             f"{model.name} does not say which flows are new infections; give Model new_infections=, a function of "
             f"(t, y, p) that returns their rate into each infected state, such as dict({model.infected[0]}=...)"
         )
-    if (size := StateVector.of(model).size) > MAX_STATES:
-        raise InputError(f"R0 is limited to {MAX_STATES:,} states, and {model.name} has {size:,}; merge some groups")
     if options.period is None:
-        autonomous(model, options)
+        is_sparse(autonomous(model, options), options)
     else:
+        require_dense(model, "period=", "merge some groups, or give at= to freeze the rates")
         periodic_r0.require_small(periodic(model, options))
 
 
@@ -121,6 +118,10 @@ def values(inputs: Inputs, options: Options) -> Runs:
     if options.period is not None:
         return periodic_r0.evaluate(inputs, (), options)
     inputs = dataclasses.replace(inputs, model=autonomous(inputs.model, options))
+    if is_sparse(inputs.model, options):
+        from hivjax.reproduction.sparse import sparse_r0  # here, since SciPy's sparse matrices are slow to import
+
+        return sparse_r0.evaluate(inputs, None, options)
     model, scalars = inputs.model, generation_structure(inputs.model).unrolls
 
     def compute(changes: States) -> States:
@@ -139,6 +140,11 @@ def gradients(inputs: Inputs, keys: tuple[str, ...], options: Options) -> tuple[
         runs.values["R0"][runs.status != 0] = np.nan
         return runs, runs.values.pop("slopes")
     inputs = dataclasses.replace(inputs, model=autonomous(inputs.model, options))
+    if is_sparse(inputs.model, options):
+        from hivjax.reproduction.sparse import sparse_r0
+
+        runs = sparse_r0.evaluate(inputs, keys, options)
+        return runs, runs.values.pop("slopes")
     model, scalars = inputs.model, generation_structure(inputs.model).short
     names = dict.fromkeys(split_element(key)[0] for key in keys)
 
@@ -188,6 +194,15 @@ def traced(model: Model, changes: Changes, options: Options) -> tuple[jax.Array,
         value, fault = r0_and_fault(model, bind(model, changes), generation_structure(model).fuses)
         return value, status_of(jnp, fault)
 
+    def dense(changes: States) -> jax.Array:
+        require_dense(model, "a second derivative of R0", "take differences of its gradient")
+        return compute(changes)[0]
+
+    if is_sparse(model, options):
+        from hivjax.reproduction.sparse import sparse_r0
+
+        value, fault = sparse_r0.traced(model, changes, options, dense)
+        return value, status_of(jnp, fault)
     return cached(model, "traced R0", lambda: jax.jit(compute))(dict(changes))
 
 

@@ -20,6 +20,7 @@ from hivjax.compiler.loops.schedule import Schedule
 from hivjax.compiler.loops.tracing import trace
 from hivjax.engine.problem import Arrays
 from hivjax.engine.simd.agreement import probe_inputs, require_agreement
+from hivjax.interrupts import interruptible
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Number
 from hivjax.precision import in_float64
@@ -152,7 +153,7 @@ class ArrayFunctions:
             with COMPILING, jax.core.eval_context():
                 self._blocks, inputs, vectors = signature.given(held, moving)
                 self._names = trace(self._blocks, self._traced, inputs, vectors)
-                self._expected = self._under_jax()
+                self._expected = interruptible(self._under_jax)()
         except Unsupported as error:
             self.fallback = str(error)
 

@@ -1,0 +1,162 @@
+"""R0, its faults and its slopes for one vector of samples: what `linearisation` does, without F, V or F V⁻¹."""
+
+import itertools
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from hivjax.engine.simd.array_functions import ArrayFunctions, LaneInputs
+from hivjax.engine.simd.krylov import dot
+from hivjax.reproduction.faults import Fault
+from hivjax.reproduction.sparse.arnoldi import TOLERANCE, is_simple, perron
+from hivjax.reproduction.sparse.equations import Equations
+from hivjax.reproduction.sparse.linear_systems import Matrix, Solver
+from hivjax.reproduction.sparse.settling import DiseaseFree
+from hivjax.reproduction.steady_state import NEGLIGIBLE_RATE
+
+MOST_ENTRIES = 4_000_000  # of one sample's F V⁻¹, where it must be written out
+
+_ROUND_OFF = 1e-9
+
+
+class Generation:
+    """`r0` and `fault` are by lane. Lanes past `count` are idle."""
+
+    def __init__(self, equations: Equations, inputs: LaneInputs, count: int) -> None:
+        self._equations, self._inputs, self._state = equations, inputs, DiseaseFree(equations, inputs)
+        self._receiving, healthy, forward = equations.structure.receiving, self._state.healthy, equations.forward
+        self.fault, self._busy = np.zeros(inputs.own.shape[1]), np.arange(inputs.own.shape[1]) < count
+        self._transmission = forward.elements("transmission", self._receiving).at(inputs, healthy=healthy)
+        self._spread, self._matrices = np.zeros(equations.near.shape), dict[int, csc_array]()
+        transmits, doubtful = self._factorise()
+        if doubtful.any():
+            self._columns(doubtful, keep=False)
+        self._right = perron(self._product, len(self._receiving), self._sound & transmits)
+        self.r0 = np.where(transmits, self._right.root, 0.0)
+        for lane, matrix in self._columns(self._sound & np.isnan(self.r0)).items():
+            from hivjax.reproduction.sparse.components import dominant
+
+            self.r0[lane] = dominant(matrix).root
+        self._note(Fault.NOT_CONVERGED, transmits & (self._solver.failed | np.isnan(self.r0)))
+        self._note(Fault.UNLISTED, self._unlisted)
+        self.r0[self.fault != 0] = np.nan
+
+    def slopes(self, reverse: ArrayFunctions, elements: np.ndarray) -> np.ndarray:
+        """By [element, lane]. Where roots tie they are those of their mean. It may find further faults."""
+        self._note(Fault.NOT_FINITE, self._singular)
+        inputs, healthy, lanes = self._inputs, self._state.healthy, self._sound & ~np.isnan(self._right.root)
+        transmission, transition, by_healthy = (
+            reverse[name].at(inputs, healthy=healthy) for name in ("transmission", "transition", "by_healthy")
+        )
+        by_inputs = reverse.elements("slopes", elements).at(inputs, healthy=healthy)
+
+        def worth(v: np.ndarray) -> np.ndarray:
+            return self._solver.solve(transmission(v=v), self._sound, lambda z: transition(z=z))
+
+        def of_vectors(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+            vectors = dict(x=self._time_spent(u), v=v, z=worth(v))
+            weights, failed = self._state.pull_back(reverse, by_healthy(**vectors))
+            self._note(Fault.NOT_CONVERGED, failed)
+            return by_inputs(**vectors, **weights)
+
+        right, left = self._right, perron(lambda v: worth(v)[self._receiving], len(self._receiving), lanes)
+        lanes = is_simple(self._product, right, left, lanes & (np.abs(left.root / right.root - 1) < 1e3 * TOLERANCE))
+        u, v = np.where(lanes, right.vector, 0.0), np.where(lanes, left.vector / dot(left.vector, right.vector), 0.0)
+        total, counts = of_vectors(u, v), lanes.astype(int)
+        if matrices := self._columns(self._sound & ~lanes):
+            from hivjax.reproduction.sparse.components import dominant, perron_vectors
+
+            found = {lane: dominant(matrix) for lane, matrix in matrices.items()}
+            pairs = {lane: perron_vectors(matrices[lane], it) for lane, it in found.items() if it.tied}
+            for turn in itertools.zip_longest(*pairs.values()):
+                u[:], v[:], taking = 0.0, 0.0, np.zeros(len(lanes), bool)
+                for lane, pair in zip(pairs, turn, strict=True):
+                    if pair:
+                        (u[:, lane], v[:, lane]), taking[lane] = pair, True
+                total, counts = np.where(taking, total + of_vectors(u, v), total), counts + taking
+        self._note(Fault.NOT_CONVERGED, self._solver.failed | (counts == 0))
+        self._note(Fault.NOT_FINITE, ~np.isfinite(total).all(axis=0))
+        self.r0[self.fault != 0] = np.nan
+        return np.where(self.fault == 0, total / counts, np.nan)
+
+    @property
+    def _sound(self) -> np.ndarray:
+        return self._busy & (self.fault == 0)
+
+    def _note(self, fault: Fault, lanes: np.ndarray | np.bool_) -> None:
+        self.fault[lanes & self._sound] = fault
+
+    def _factorise(self) -> tuple[np.ndarray, np.ndarray]:
+        """Notes the faults of F and V. Gives the lanes that transmit, and those where F V⁻¹ may be negative."""
+        equations, inputs, healthy, rows = self._equations, self._inputs, self._state.healthy, self._receiving
+        forward, pattern = equations.forward, equations.transition_pattern
+        transition, unsigned = (
+            forward[it].at(inputs, healthy=healthy) for it in ("transition", "unsigned_transmission")
+        )
+        new, gross = self._transmission(x=pattern.probe), unsigned(x=pattern.probe)
+        entries = equations.transition.entries(inputs, equations.near, healthy=healthy)
+        matrix = Matrix(pattern, entries, lambda x: transition(x=x), gross)
+        sizes = np.abs(matrix.diagonal) + 0.01 * gross
+        inflows = np.abs(forward["inflows"].at(inputs, healthy=healthy)()).reshape(3, *sizes.shape)
+        no_flow = 1e-2 * NEGLIGIBLE_RATE * sizes.sum(axis=0) * np.abs(healthy).sum(axis=0)
+        arriving, changing, unexplained = inflows.max(axis=1)
+        # V has no positive entry off its diagonal, unless a flow is negative or `new_infections` claims too much.
+        wrong_way = np.maximum(entries, 0.0)
+        wrong_way[: pattern.size] = 0.0
+        excess = pattern.summing @ wrong_way + matrix.rest - matrix.round_off
+        transmits, self._unlisted = (gross != 0).any(axis=0), unexplained > 1e3 * no_flow
+        self._note(Fault.UNSETTLED, ~self._state.found)
+        self._note(Fault.NEW_INFECTIONS_REMAIN, arriving > no_flow)
+        self._note(Fault.INFECTED_ARRIVE, changing > no_flow)
+        self._note(Fault.NOT_FINITE, ~np.isfinite(matrix.probed.sum(axis=0) + changing))
+        self._note(Fault.MISMATCH, ((new > 0) & (excess[rows] > _ROUND_OFF * new)).any(axis=0))
+
+        self._solver = Solver(matrix)
+        pivots, floors = self._solver.factors.pivots, NEGLIGIBLE_RATE * sizes
+        self._singular, growing = (np.abs(pivots) <= floors).any(axis=0), (pivots < -floors).any(axis=0)
+        if (iterated := self._sound & ~matrix.exact & ~self._singular).any():  # an M-matrix has a positive inverse
+            times = self._solver.solve(pattern.probe, iterated)
+            self._singular |= iterated & ((np.abs(times) * floors).max(axis=0) > 1)
+            growing = np.where(iterated, (times < 0).any(axis=0) & ~self._solver.failed, growing)
+        self._note(Fault.SINGULAR, self._singular & transmits)
+        self._note(Fault.GROWING, growing & ~(self._singular & ~matrix.exact))
+        self._note(Fault.NOT_CONVERGED, self._solver.failed & transmits)
+        doubtful = (excess > 0).any(axis=0) | (new < (1 - _ROUND_OFF) * gross[rows]).any(axis=0)
+        return transmits, doubtful & transmits & self._sound
+
+    def _time_spent(self, u: np.ndarray) -> np.ndarray:
+        self._spread[self._receiving] = u
+        return self._solver.solve(self._spread, self._sound)
+
+    def _product(self, u: np.ndarray) -> np.ndarray:
+        """With F V⁻¹ on the receiving states."""
+        return self._transmission(x=self._time_spent(u))
+
+    def _columns(self, lanes: np.ndarray, keep: bool = True) -> dict[int, csc_array]:
+        """F V⁻¹ in these lanes, one column at a time, which also shows a negative entry."""
+        if (new := lanes & ~np.isin(np.arange(len(lanes)), list(self._matrices))).any():
+            size, parts = (
+                len(self._receiving),
+                {lane: list[tuple[np.ndarray, np.ndarray]]() for lane in np.flatnonzero(new).tolist()},
+            )
+            sums, counts = self._product(np.ones((size, len(lanes)))), np.zeros(len(lanes), int)
+            least = -_ROUND_OFF * (1 + np.abs(sums).sum(axis=0))
+            self._note(Fault.NEGATIVE, new & (sums.min(axis=0) < least))
+            # Round-off must link no components: a tiny link can move a defective root far.
+            noise = np.where(self._solver.matrix.exact, 1e-60, 10 * NEGLIGIBLE_RATE)
+            for index in range(size):
+                if not (new & self._sound).any():
+                    break
+                (unit := np.zeros(sums.shape))[index] = 1.0
+                column = self._product(unit).T.copy()
+                self._note(Fault.NEGATIVE, new & (column.min(axis=1) < least))
+                present = column > (noise * column.max(axis=1))[:, None]
+                for lane in np.flatnonzero(new & self._sound).tolist() if keep else ():
+                    parts[lane].append((rows := np.flatnonzero(present[lane]), column[lane, rows]))
+                    counts[lane] += len(rows)
+                self._note(Fault.NOT_CONVERGED, counts > MOST_ENTRIES)
+            for lane in np.flatnonzero(new & self._sound).tolist() if keep else ():
+                rows, values = map(np.concatenate, zip(*parts[lane], strict=True))
+                starts = np.cumsum([0, *(len(it) for it, _ in parts.pop(lane))])
+                self._matrices[lane] = csc_array((values, rows, starts), (size, size))
+        return {lane: self._matrices[lane] for lane in np.flatnonzero(lanes & self._sound).tolist() if keep}
