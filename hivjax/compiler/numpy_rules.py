@@ -66,6 +66,14 @@ def _slice(_: Shape, x: np.ndarray, *, start_indices: Shape, limit_indices: Shap
     return x[:, *map(slice, start_indices, limit_indices, strides or [1] * x.ndim)]
 
 
+def _window(shape: Shape, *operands: np.ndarray, **_: object) -> np.ndarray:
+    rows = []
+    for x, *starts in zip(*_same_samples(operands), strict=True):
+        firsts = np.clip(starts, 0, np.subtract(x.shape, shape))
+        rows.append(x[tuple(map(slice, firsts, firsts + shape))])
+    return np.stack(rows)
+
+
 def _pad(shape: Shape, x: np.ndarray, filling: np.ndarray, *, padding_config: Sequence[Shape]) -> np.ndarray:
     result = np.empty((max(len(x), len(filling)), *shape), x.dtype)
     result[...] = _aligned(shape, [filling])[0]
@@ -103,6 +111,7 @@ _RULES: dict[str, Rule] = {
     "reshape": _reshape,
     "squeeze": _reshape,
     "slice": _slice,
+    "dynamic_slice": _window,
     "pad": _pad,
     "dot_general": _dot,
     "transpose": lambda shape, x, *, permutation: x.transpose(0, *_behind(permutation)),

@@ -19,7 +19,7 @@ from hivjax.engine.simd.mapping import MapKernel
 class BatchFunction:
     """A function from one sample's dict of arrays to a dict of arrays, compiled at its first call.
 
-    It runs as SIMD code if it unrolls (no `while_loop`, no LAPACK), and else as XLA code in chunks.
+    It runs as SIMD code if it unrolls (no LAPACK, and a `while_loop` only with `loops`), and else as XLA code.
     Inputs and results are float64, with the samples as the leading axis of all but the `shared` inputs.
     """
 
@@ -29,9 +29,10 @@ class BatchFunction:
         defaults: Arrays,
         shared: frozenset[str] = frozenset(),
         chunk_size: int = 1024,
+        loops: bool = False,
     ) -> None:
         self.function = lambda inputs: {name: jnp.asarray(value, float) for name, value in function(inputs).items()}
-        self.defaults, self.shared, self.chunk_size = defaults, shared, chunk_size
+        self.defaults, self.shared, self.chunk_size, self.loops = defaults, shared, chunk_size, loops
         self._mapped = jax.jit(jax.vmap(self.function, ({name: None if name in shared else 0 for name in defaults},)))
         self._kernels: dict[Hashable, Any] = {}
 
@@ -41,7 +42,9 @@ class BatchFunction:
             try:
                 with COMPILING:
                     kernel = remembered(
-                        self._kernels, width, lambda: MapKernel(self.function, self.defaults, self.shared, width)
+                        self._kernels,
+                        width,
+                        lambda: MapKernel(self.function, self.defaults, self.shared, width, self.loops),
                     )
                 return Runs(kernel.run(inputs), status, "simd")
             except Unsupported as error:

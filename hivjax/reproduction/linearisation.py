@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from hivjax.compiler.pruning import pruned
 from hivjax.model.model import Model, cached
 from hivjax.model.per_model import per_model
 from hivjax.model.types import Array, States
 from hivjax.model.values import Values
 from hivjax.reproduction.compartments import compartments, flows, jacobian, vector
 from hivjax.reproduction.dependence import JUST_POSITIVE, dependence
-from hivjax.reproduction.disease_free import disease_free_state, settles_in_scalars
+from hivjax.reproduction.disease_free import disease_free_state, settles_apart, settles_in_scalars
 from hivjax.reproduction.faults import Fault
 from hivjax.reproduction.matrices import anywhere, constant, each, factorise, suits_sparse
 from hivjax.reproduction.perron import MAX_UNROLLED, irreducible_blocks, spectral_radius
@@ -31,7 +32,7 @@ _MAX_SHORT_STATES = 12
 class GenerationStructure(NamedTuple):
     receiving: list[int]  # the infected elements that new infections enter
     blocks: list[list[int]]  # positions in `receiving` that can all infect one another
-    unrolls: bool  # whether the whole computation can be scalar code without loops
+    unrolls: bool  # whether the whole computation can be scalar code, once `run_batch` has found any REST
     short: bool  # whether that code is so short that its derivatives, too, compile quickly
     fuses: bool  # whether XLA, which repeats the work behind each element taken from an array, also runs it well
 
@@ -51,31 +52,36 @@ def generation_structure(model: Model) -> GenerationStructure:
     receiving = np.flatnonzero(structure.new.any(axis=1)).tolist() or [0]
     pattern = structure.new | structure.infected
     blocks, sparse = irreducible_blocks(pattern, receiving), suits_sparse(pattern, len(receiving))
-    unrolls = sparse and max(map(len, blocks)) <= MAX_UNROLLED and settles_in_scalars(model)
+    unrolls = sparse and max(map(len, blocks)) <= MAX_UNROLLED and (settles_in_scalars(model) or settles_apart(model))
     scalar_states = all(model.shapes[name] == () for name in model.states)
     short = unrolls and len(pattern) + len(structure.unread) <= _MAX_SHORT_STATES and max(map(len, blocks)) <= 2
-    return GenerationStructure(receiving, blocks, unrolls, short, short and (scalar_states or len(receiving) == 1))
+    fuses = short and settles_in_scalars(model) and (scalar_states or len(receiving) == 1)
+    return GenerationStructure(receiving, blocks, unrolls, short, fuses)
 
 
-def r0_and_fault(model: Model, p: Values, scalars: bool) -> tuple[jax.Array, jax.Array]:
+def r0_and_fault(model: Model, p: Values, scalars: bool, rest: jax.Array | None = None) -> tuple[jax.Array, jax.Array]:
     """The part of `linearise` that most callers need, traced once per model."""
 
-    def compute(values: States) -> tuple[jax.Array, jax.Array]:
-        found = linearise(model, Values(values), scalars)
+    def compute(values: States, rest: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+        found = linearise(model, Values(values), scalars, rest=rest)
         return found.r0, found.fault
 
-    return cached(model, ("R0 and fault", scalars), lambda: jax.jit(compute))(dict(vars(p)))
+    return cached(model, ("R0 and fault", scalars), lambda: jax.jit(pruned(compute) if scalars else compute))(
+        dict(vars(p)), rest
+    )
 
 
-def linearise(model: Model, p: Values, scalars: bool = False, state: States | None = None) -> NextGeneration:
-    """At the disease-free state, or at `state`.
+def linearise(
+    model: Model, p: Values, scalars: bool = False, state: States | None = None, rest: jax.Array | None = None
+) -> NextGeneration:
+    """At the disease-free state, or at `state`. `rest` is as `disease_free_state` takes it.
 
     `scalars` asks for scalar code, which runs faster and compiles more slowly. The model's structure must unroll.
     """
     (infected, uninfected), structure = compartments(model), dependence(model)
     receiving, blocks = generation_structure(model)[:2]
     rates, new = flows(model, model.rates, p), flows(model, model.new_infections, p)
-    y, found = disease_free_state(model, p, scalars) if state is None else (state, jnp.asarray(True))
+    y, found = disease_free_state(model, p, scalars, rest) if state is None else (state, jnp.asarray(True))
     near = y | infected.filled(JUST_POSITIVE) if structure.kinked else y
     transmission = jacobian(infected, new, near, structure.new, scalars)
     growth = jacobian(infected, rates, near, structure.infected, scalars)

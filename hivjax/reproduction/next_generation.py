@@ -14,7 +14,7 @@ from hivjax.model.model import Model
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import GivenParameters, States
 from hivjax.reproduction import reproduction_number
-from hivjax.reproduction.batches import run_batch
+from hivjax.reproduction.batches import REST, run_batch
 from hivjax.reproduction.compartments import compartments
 from hivjax.reproduction.linearisation import generation_structure, linearise
 from hivjax.reproduction.matrices import dense
@@ -47,7 +47,7 @@ def next_generation(model: Model, parameters: GivenParameters = None, **solver: 
     scalars = generation_structure(model).short
 
     def compute(changes: States) -> States:
-        found = linearise(model, bind(model, changes), scalars)
+        found = linearise(model, bind(model, changes), scalars, rest=changes.get(REST))
         matrices = dict(matrix=found.generation, transmission=found.transmission, transition=found.transition)
         arrays = {name: dense(matrix) for name, matrix in matrices.items()}
         return arrays | dict(R0=found.r0, fault=found.fault, disease_free=everyone.join(found.disease_free))

@@ -25,7 +25,7 @@ from hivjax.model.model import Model, cached
 from hivjax.model.per_model import per_model
 from hivjax.model.types import Batch, Changes, GivenParameters, States
 from hivjax.model.values import OFFSET, split_element
-from hivjax.reproduction.batches import run_batch
+from hivjax.reproduction.batches import REST, run_batch
 from hivjax.reproduction.consistency import disagreeing_state, rests_at_disease_free, transmits
 from hivjax.reproduction.dependence import dependence
 from hivjax.reproduction.disease_free import require_infected
@@ -126,7 +126,8 @@ def values(inputs: Inputs, options: Options) -> Runs:
 
     def compute(changes: States) -> States:
         p = bind(model, changes)
-        (value, fault), margins = r0_and_fault(model, p, scalars), [1.0, *constraint_margins(model, p).values()]
+        value, fault = r0_and_fault(model, p, scalars, changes.get(REST))
+        margins = [1.0, *constraint_margins(model, p).values()]
         return dict(R0=value, fault=fault, margin=jnp.min(jnp.array(margins)))
 
     return run_batch(inputs, "R0", compute, options, scalars)
@@ -149,7 +150,8 @@ def gradients(inputs: Inputs, keys: tuple[str, ...], options: Options) -> tuple[
     names = dict.fromkeys(split_element(key)[0] for key in keys)
 
     def moved(offsets: States, changes: States) -> tuple[jax.Array, jax.Array]:
-        return r0_and_fault(model, bind(model, changes | {OFFSET + name: offsets[name] for name in names}), scalars)
+        p = bind(model, changes | {OFFSET + name: offsets[name] for name in names})
+        return r0_and_fault(model, p, scalars, changes.get(REST))
 
     def compute(changes: States) -> States:
         offsets = {name: jnp.zeros(shape_of(model, name)) for name in names}

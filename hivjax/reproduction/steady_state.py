@@ -27,6 +27,7 @@ class Rest(NamedTuple):
     state: Array
     settled: jax.Array
     growing: jax.Array  # whether a small departure from it would grow
+    unique: jax.Array  # whether no total of the states that are read is conserved
 
 
 def linear_limit(slope: Array, inflow: Array, start: Array, unread: np.ndarray, other_rate: jax.Array) -> Rest:
@@ -47,25 +48,22 @@ def linear_limit(slope: Array, inflow: Array, start: Array, unread: np.ndarray, 
 
     noise = 10 * floor * (each(jnp.abs, state).sum() + each(jnp.abs, start).sum() + 1)
     moving = each(lambda rate: ~(jnp.abs(rate) <= noise), slope @ state + inflow)
-    return Rest(each(_tidied, state, start, moving), ~anywhere(jnp.logical_and, moving, ~unread), growing)
+    settled, unique = (~anywhere(jnp.logical_and, flags, ~unread) for flags in (moving, shifted))
+    return Rest(each(_tidied, state, start, moving), settled, growing, unique)
 
 
 def nonlinear_limit(
-    rates: OfVector, start: jax.Array, unread: np.ndarray, other_rate: jax.Array
+    rates: OfVector, newton: Callable[[jax.Array], Rest], start: jax.Array, unread: np.ndarray, other_rate: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Integrates until the linearised rates have the same limit from `start`, which then carries the derivatives.
 
+    `newton` gives that limit for the rates linearised at a point.
     A rest state that depends on the path to it, and not only on conserved totals, does not count as settled.
     """
     zero = jnp.zeros(())  # the time at every step, since the rates do not read it
 
-    def newton(u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        slope = jax.jacfwd(rates)(u)
-        rest = linear_limit(slope, rates(u) - slope @ u, start, unread, other_rate)
-        return jnp.asarray(rest.state), rest.settled
-
     def at_rest(u: jax.Array, peak: jax.Array) -> jax.Array:
-        limit, settled = newton(u)
+        limit, settled, *_ = newton(u)
         return settled & (unread | (jnp.abs(limit - u) <= _NEAR_REST * _sizes(u, peak))).all()
 
     def advance(run: _Approach) -> _Approach:
@@ -86,7 +84,7 @@ def nonlinear_limit(
     begun = stop_gradient(_Approach(start, jnp.abs(start), first, zero, jnp.asarray(control.RUNNING)))
     run = jax.lax.while_loop(lambda run: run.status == control.RUNNING, advance, begun)
     # A rest state that depends on its path passes for unique until its slopes vanish, and then Newton's steps stray.
-    rest, steps = jax.lax.scan(lambda u, _: (newton(u)[0],) * 2, run.u, length=3)
+    rest, steps = jax.lax.scan(lambda u, _: (jnp.asarray(newton(u).state),) * 2, run.u, length=3)
     stayed = unread | (jnp.abs(steps - run.u) <= 2 * _NEAR_REST * _sizes(run.u, run.peak))
     return rest, (run.status == Status.SUCCESS) & stayed.all()
 

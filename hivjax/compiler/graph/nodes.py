@@ -4,7 +4,7 @@ import contextlib
 import enum
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -111,11 +111,21 @@ class Node:
     __radd__, __rmul__, __rand__, __ror__ = __add__, __mul__, __and__, __or__
 
 
+class WhileLoop(NamedTuple):
+    """The `carry` leaves are set to `first`, and then to `following` while `going` holds."""
+
+    carry: list[Node]
+    first: list[Node]
+    following: list[Node]
+    going: Node
+
+
 class Graph:
     """Makes nodes. Its methods named as in `jax.numpy` let one piece of code serve both back ends."""
 
     def __init__(self) -> None:
         self.nodes: dict[Hashable, Node] = {}
+        self.loops: list[WhileLoop] | None = None  # in the order in which they run; None if its user can run none
 
     def constant(self, value: Any) -> Node:
         if isinstance(value, Node):

@@ -1,6 +1,7 @@
 """Runs a JAX function on arrays of nodes, by interpreting its jaxpr."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,9 +11,9 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from hivjax.compiler.graph.arithmetic import choose, elementwise_rule
-from hivjax.compiler.graph.arrays import ARRAY_RULES, constants
+from hivjax.compiler.graph.arrays import ARRAY_RULES, constants, filled
 from hivjax.compiler.graph.indexing import INDEXING_RULES
-from hivjax.compiler.graph.nodes import MAX_NODES, Graph, Unsupported
+from hivjax.compiler.graph.nodes import MAX_NODES, Graph, Unsupported, WhileLoop
 from hivjax.model.jaxprs import carry_of
 
 _ARRAY_RULES = ARRAY_RULES | INDEXING_RULES
@@ -74,6 +75,8 @@ def apply_to_nodes(graph: Graph, equation: Any, operands: list[np.ndarray]) -> l
         return [np.asarray(pick(*cases), object) for cases in zip(*branches, strict=True)]
     if name == "scan":
         return _scan(graph, equation, operands)
+    if name == "while" and graph.loops is not None and all(it.aval.dtype == float for it in equation.outvars):
+        return _while(graph, graph.loops, equation, operands)
     if name.startswith("call_hi_primitive"):  # newer JAX wraps functions such as searchsorted in one
         expand = functools.partial(equation.primitive.to_lojax, **options)
         return _interpret(graph, jax.make_jaxpr(expand)(*(variable.aval for variable in equation.invars)), operands)
@@ -142,3 +145,15 @@ def _scan(graph: Graph, equation: Any, operands: list[np.ndarray]) -> list[np.nd
         results = _interpret(graph, body, [*operands[:first], *carry, *(x[turn, ...] for x in operands[last:])])
         carry, turns[turn] = results[:carried], results[carried:]
     return [*carry, *map(np.stack, zip(*(turns[turn] for turn in range(length)), strict=True))]
+
+
+def _while(graph: Graph, loops: list[WhileLoop], equation: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
+    options = equation.params
+    first, last = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
+    leaves = (graph.leaf("carry", index) for index in itertools.count(sum(len(loop.carry) for loop in loops)))
+    carry, graph.loops = [filled(part.shape, leaves) for part in operands[last:]], None  # no loop inside a loop
+    going = _interpret(graph, options["cond_jaxpr"], [*operands[:first], *carry])[0].item()
+    following, graph.loops = _interpret(graph, options["body_jaxpr"], [*operands[first:last], *carry]), loops
+    now, start, then = ([node for part in parts for node in part.flat] for parts in (carry, operands[last:], following))
+    loops.append(WhileLoop(now, start, then, going))
+    return carry
