@@ -27,7 +27,7 @@ IN_HASTE = {"xla_backend_optimization_level": 0}  # for XLA code that runs only 
 _MOST_KINDS = 8  # of operation left to JAX, which compiles each
 _MOST_OPERATIONS = 200_000
 _USUAL_TURNS = 30
-_NESTING = frozenset({*CALLS, "scan", "while"})
+_NESTING = frozenset({*CALLS, "cond", "scan", "while"})
 
 
 def in_haste(function: Callable[..., T], axes: tuple[object, ...] | None = None) -> Callable[..., T]:
@@ -101,10 +101,19 @@ def _apply(equation: JaxprEqn, operands: list[np.ndarray]) -> Sequence[np.ndarra
     if (name := equation.primitive.name) in CALLS:
         return _run(inner_jaxprs(equation)[0], operands)
     if name in _NESTING:
-        return (_scan if name == "scan" else _while)(equation, operands)
+        return {"cond": _cond, "scan": _scan, "while": _while}[name](equation, operands)
     rows = range(max(map(len, operands), default=1))
     results = [bind(equation, [part[row % len(part)] for part in operands]) for row in rows]
     return [np.stack(parts) for parts in zip(*results, strict=True)]
+
+
+def _cond(equation: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
+    which, branches = operands[0], inner_jaxprs(equation)
+    first, *others = np.unique(which)
+    results = _run(branches[first], operands[1:])
+    for number in others:
+        results = _where(which == number, _run(branches[number], operands[1:]), results)
+    return results
 
 
 def _scan(equation: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
@@ -122,6 +131,9 @@ def _while(equation: JaxprEqn, operands: list[np.ndarray]) -> list[np.ndarray]:
     first, last = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
     test, carry = functools.partial(_run, options["cond_jaxpr"]), operands[last:]
     while (going := test([*operands[:first], *carry])[0]).any():
-        pairs = zip(_run(options["body_jaxpr"], [*operands[first:last], *carry]), carry, strict=True)
-        carry = [np.where(going.reshape(-1, *[1] * (old.ndim - 1)), new, old) for new, old in pairs]
+        carry = _where(going, _run(options["body_jaxpr"], [*operands[first:last], *carry]), carry)
     return carry
+
+
+def _where(samples: np.ndarray, chosen: list[np.ndarray], others: list[np.ndarray]) -> list[np.ndarray]:
+    return [np.where(samples.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(chosen, others, strict=True)]

@@ -22,7 +22,8 @@ _FLOATS_ONLY = frozenset({"div", "integer_pow", "convert_element_type"})  # JAX 
 def has_rule(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     if name in _FLOATS_ONLY:
-        return equation.outvars[0].aval.dtype.kind in "fb"  # type: ignore[attr-defined]
+        kinds = [atom.aval.dtype.kind for atom in (equation.invars[0], equation.outvars[0])]  # type: ignore[attr-defined]
+        return kinds[1] in "fb" or (name == "convert_element_type" and kinds[0] in "ib")
     if name == "pad":
         return min(map(min, equation.params["padding_config"]), default=0) >= 0
     return name in _ON_EACH or (name in _RULES and (name != "reshape" or equation.params["dimensions"] is None))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hivjax.compiler.pruning import pruned
 from hivjax.errors import InputError
 from hivjax.model.inputs import initial_state
 from hivjax.model.model import Model, at_parameters
@@ -119,7 +120,7 @@ def _newton(model: Model, sparse: bool) -> Callable[[Array, States], tuple[Rest,
         opposed = anywhere(lambda entry, within: (entry < 0) & within, slope, within_groups(model)) if sparse else False
         return rest._replace(state=dense(rest.state)), jnp.asarray(opposed)
 
-    return jax.jit(step)
+    return jax.jit(pruned(step) if sparse else step)
 
 
 def _linearised(model: Model, p: Values, healthy: States, sparse: bool) -> tuple[Rest, Array]:
