@@ -1,6 +1,7 @@
 """The workspace of a large model. Its functions are loops over whole arrays, and its steps write their own outputs."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -60,12 +61,12 @@ class ArrayWorkspace(Workspace):
             writer.assign([(self.t, self.functions.slot_of(START_TIME))])
             call_at_point(self, writer, "start", self.t, self.spare[0], self.y[0])
 
-    def at(self, writer: Writer, name: str, t: Node) -> list[Node]:
+    def at(self, writer: Writer, name: str, t: Node) -> Sequence[Node]:
         if results := self.take(self.sizes[name]):
             call_at_point(self, writer, name, t, self.y[0], results[0])
         return results
 
-    def cross(self, writer: Writer, horizon: Node) -> list[Node]:
+    def cross(self, writer: Writer, horizon: Node) -> Sequence[Node]:
         writer.assign([(self._horizon, horizon)])
         return self.at(writer, "crossed", self.t)
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -123,10 +123,11 @@ def _cross(w: Workspace, writer: Writer) -> None:
     assert switching
     crossing, (y, slope) = graph.equal(w.status, _AT_CROSSING), map(loops.vector, (w.y, w.slope))
 
-    def keep(slots: list[Node], values: list[Node]) -> Stores:
+    def keep(slots: Sequence[Node], values: Sequence[Node]) -> Stores:
         return [(slot, graph.where(crossing, value, slot)) for slot, value in zip(slots, values, strict=True)]
 
-    t, *results, unsettled = w.cross(writer, clock.horizon(graph, switching, w.clock, w.rtol))
+    crossed = w.cross(writer, clock.horizon(graph, switching, w.clock, w.rtol))
+    t, results, unsettled = crossed[0], crossed[1:-1], crossed[-1]
     new, modes = loops.vector(results), results[len(w.y) :]
     trend = keep([slope], [troughs.trend(graph, y, new, slope, t - w.t)]) if switching.resets else []
     loops.for_each([*keep([y], [new]), *trend])

@@ -66,7 +66,7 @@ class LoopFunctions:
 
     def write_functions(self, quick: str) -> None:
         """Each as `name(…, t, point, out)`. In the function `quick`, smooth operations may lose their last bits."""
-        lanes = self.slots.lane_count
+        lanes, self._constants = self.slots.lane_count, self.slots.add_table(self.blocks.numbers.view(np.int32))
         for name, schedule in self.schedules.items():
             self._places[name] |= self._take_for(schedule.moving)
             with self.slots.function(name, AT_POINT.replace("noalias ", ""), preparing=True) as writer:
@@ -97,9 +97,6 @@ class LoopFunctions:
         return places
 
     def _loops(self, writer: Writer, name: str, quick: bool = False) -> LoopWriter:
-        numbers = self.slots.module.table(tuple(self.blocks.numbers.tolist()))
-        writer.memory["constants"], table = (
-            Memory(numbers, 1, uniform=True),
-            functools.partial(self.slots.table, writer),
-        )
+        writer.memory["constants"] = Memory(writer.offset("%tables", self._constants, kind="i32"), 1, True, True)
+        table = functools.partial(self.slots.table, writer)
         return LoopWriter(writer, self.blocks, self._given | self._places[name], table, quick)

@@ -59,10 +59,10 @@ class ScalarWorkspace(Workspace):
         with self.function("prepare", preparing=True) as writer:
             writer.assign(zip((slot for slot, _ in stores), values, strict=True))
 
-    def at(self, writer: Writer, name: str, t: Node) -> list[Node]:
+    def at(self, writer: Writer, name: str, t: Node) -> Sequence[Node]:
         return self.rewritten(self._functions[name], t, self.y)
 
-    def cross(self, writer: Writer, horizon: Node) -> list[Node]:
+    def cross(self, writer: Writer, horizon: Node) -> Sequence[Node]:
         writer.assign([(self._horizon, horizon)])
         call_at_point(self, writer, "crossed", self.t, self.y[0], (results := self.take(self.sizes["crossed"]))[0])
         return results
@@ -83,7 +83,7 @@ class ScalarWorkspace(Workspace):
 
     def rewritten(
         self, nodes: Iterable[Node], t: Node | None = None, y: Sequence[Node] = (), expanded: bool = True
-    ) -> list[Node]:
+    ) -> Sequence[Node]:
         """The problem's `nodes` at a time and state, reading what is constant per sample from its slot."""
         replacements = self.hoisted | dict(zip(self.equations.y, y, strict=False))
         replacements |= {self.equations.gap: self.clock.gap, **dict(zip(self.equations.modes, self.modes, strict=True))}
@@ -92,7 +92,7 @@ class ScalarWorkspace(Workspace):
         return substitute(nodes, replacements, expand if expanded else None)
 
 
-def _constant_per_sample(roots: list[Node]) -> list[Node]:
+def _constant_per_sample(roots: list[Node]) -> Sequence[Node]:
     """The largest subexpressions that depend on the sample alone."""
 
     def is_hoisted(node: Node) -> bool:

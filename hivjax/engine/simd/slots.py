@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Self, overload
 
 import numpy as np
 
@@ -13,11 +14,31 @@ from hivjax.compiler.llvm.writer import Memory, Module, Writer
 # and then the constants.
 _SETTINGS = 8
 COMMON = "ptr noalias %lanes, ptr noalias %shared, ptr noalias %settings, ptr noalias %tables"
+_MOST_LISTED = 256
 _CACHE_LINE = 8  # doubles
 
 
 def common(lanes: str = "%lanes") -> str:
     return f"ptr {lanes}, ptr %shared, ptr %settings, ptr %tables"
+
+
+class _Row(Sequence[Node]):
+    """Slots that become nodes only when asked for. Loops need no more than the first of a vector."""
+
+    def __init__(self, graph: Graph, indices: range) -> None:
+        self.graph, self.indices = graph, indices
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @overload
+    def __getitem__(self, which: int) -> Node: ...
+    @overload
+    def __getitem__(self, which: slice) -> Self: ...
+    def __getitem__(self, which: int | slice) -> "Node | _Row":
+        if isinstance(which, slice):
+            return _Row(self.graph, self.indices[which])
+        return self.graph.leaf("lanes", self.indices[which])
 
 
 class Slots:
@@ -29,16 +50,22 @@ class Slots:
         self.invariant: set[tuple[str, int]] = set()  # slots that stay as they are once a sample has begun
         self._tables: list[np.ndarray] = []
 
-    def take(self, count: int) -> list[Node]:
+    def take(self, count: int) -> Sequence[Node]:
         if self.lane_count == 1 and count > _CACHE_LINE:  # vectors then run along the slots
             self.size += -self.size % _CACHE_LINE
         self.size += count
-        return [self.graph.leaf("lanes", index) for index in range(self.size - count, self.size)]
+        slots = _Row(self.graph, range(self.size - count, self.size))
+        return slots if count > _MOST_LISTED else list(slots)
 
     def table(self, writer: Writer, integers: object) -> str:
         """A pointer to these integers, as i32."""
-        self._tables.append(np.asarray(integers, np.int32).ravel())
-        return writer.offset("%tables", sum(map(len, self._tables[:-1])), kind="i32")
+        return writer.offset("%tables", self.add_table(integers), kind="i32")
+
+    def add_table(self, integers: object) -> int:
+        """Where in `tables` they start, which is where a double may."""
+        table = np.asarray(integers, np.int32).ravel()
+        self._tables.append(np.pad(table, (0, len(table) % 2)))
+        return sum(map(len, self._tables[:-1]))
 
     def settings(self, *values: float) -> np.ndarray:
         memory = aligned(_SETTINGS + self.lane_count * len(self.pool))
@@ -46,7 +73,7 @@ class Slots:
         return memory
 
     def tables(self) -> np.ndarray:
-        return np.concatenate([np.zeros(1, np.int32), *self._tables])[1:]
+        return np.concatenate([np.zeros(2, np.int32), *self._tables])[2:]
 
     def address(self, writer: Writer, slot: Node, lanes: str = "%lanes") -> str:
         return writer.offset(lanes, slot.value[1], self.lane_count)

@@ -40,7 +40,7 @@ class Unrolled:
         """Among the watched states."""
         return functools.reduce(Node.__or__, truths.items[: self.workspace.watch.size])
 
-    def margins(self, t: Node, y: Vector) -> list[Node]:
+    def margins(self, t: Node, y: Vector) -> Sequence[Node]:
         return self.workspace.rewritten(self.workspace.margins, t, y.items)
 
     def rates(self, t: Node, y: Vector) -> Vector:
@@ -53,7 +53,7 @@ class Unrolled:
 
     def commit(
         self,
-        vectors: list[tuple[list[Node], Vector]],
+        vectors: list[tuple[Sequence[Node], Vector]],
         scalars: Stores,
         also: Sequence[Node],
         test: Callable[..., Vector],
@@ -77,14 +77,14 @@ class Looped(Elementwise):
     def rates(self, t: Node, y: Node) -> Node:
         return self.call("rates", t, y)
 
-    def margins(self, t: Node, y: Node) -> list[Node]:
+    def margins(self, t: Node, y: Node) -> Sequence[Node]:
         return self._results("margins", t, y, self.workspace.sizes["margins"])
 
     def call(self, name: str, t: Node, y: Node) -> Node:
         """The vector that a function from `write_at_point` gives."""
         return self.vector(self._results(name, t, y, self.size))
 
-    def _results(self, name: str, t: Node, y: Node, count: int) -> list[Node]:
+    def _results(self, name: str, t: Node, y: Node, count: int) -> Sequence[Node]:
         workspace = self.workspace
         spare, (time,), out = self.vector(workspace.spare), workspace.take(1), workspace.take(count)
         self.for_each([(spare, y)])
@@ -106,7 +106,11 @@ class Looped(Elementwise):
                 writer.assign(stores)
 
     def commit(
-        self, vectors: list[tuple[list[Node], Node]], scalars: Stores, also: Sequence[Node], test: Callable[..., Node]
+        self,
+        vectors: list[tuple[Sequence[Node], Node]],
+        scalars: Stores,
+        also: Sequence[Node],
+        test: Callable[..., Node],
     ) -> Node:
         found = self.any(test(*(new for _, new in vectors)), [(self.vector(slots), new) for slots, new in vectors])
         self.writer.assign(scalars, also)

@@ -1,6 +1,7 @@
 """The memory in which a kernel keeps its lanes."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ class Workspace(Slots, abc.ABC):
     "first_modes", "next_stop" and "crossed", and `sizes` counts their results.
     """
 
-    inputs: list[Node]
+    inputs: Sequence[Node]
     outputs: StateVector
     sizes: dict[str, int]
     trace_rows: int  # how many numbers a lane keeps for each output time
@@ -59,11 +60,11 @@ class Workspace(Slots, abc.ABC):
         """`prepare`, which turns inputs into a starting state, and the functions that are called at a point."""
 
     @abc.abstractmethod
-    def at(self, writer: Writer, name: str, t: Node) -> list[Node]:
+    def at(self, writer: Writer, name: str, t: Node) -> Sequence[Node]:
         """A function's results at the lanes' own states."""
 
     @abc.abstractmethod
-    def cross(self, writer: Writer, horizon: Node) -> list[Node]:
+    def cross(self, writer: Writer, horizon: Node) -> Sequence[Node]:
         """Slots that hold a `Crossing`, flattened."""
 
     def step_error(self, system: Any, terms: Any, y: Any, step: Attempt, h: Node) -> Node:
