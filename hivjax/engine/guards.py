@@ -65,7 +65,7 @@ def find_guards(
         falls = jnp.array([jnp.any(speed < -_NOTICED) for speed in jax.jvp(people, (named,), (slope,))[1]])
         return falls[tried], jnp.any(abs(states.join(slope) - states.join(other)) > _NOTICED)
 
-    found = run_once(behaviour, shared, inputs, times[time], y, 10.0 ** (probe - 2), modes, tried)
+    found = run_once(behaviour, shared, y.shape[-1], inputs, times[time], y, 10.0 ** (probe - 2), modes, tried)
     falls, jumps = (
         set(np.compress(part.reshape(len(candidates), -1).any(axis=1), candidates).tolist()) for part in found
     )
@@ -89,4 +89,4 @@ def _times_between_stops(
 
         return jax.lax.scan(advance, origin, length=_STOPS)[1]
 
-    return run_once(middles, frozenset(defaults), defaults, origins).ravel()
+    return run_once(middles, frozenset(defaults), 0, defaults, origins).ravel()

@@ -21,7 +21,7 @@ Names = npt.NDArray[np.int64]  # block · 2³² + member
 CONSTANTS = 0  # the block of numbers
 ZERO, ONE = 0, 1
 MAX_BLOCKS = 20_000
-MAX_TERMS = 30_000_000
+MAX_TERMS = 10_000_000
 
 _MOST_KINDS = 24  # of an operand's elements. More are stored, and read back as one kind
 _FEW_KINDS = 4
@@ -54,7 +54,8 @@ def member_of(names: Names) -> Names:
 
 
 def blocks_in(names: Names) -> list[int]:
-    return np.flatnonzero(np.bincount(block_of(names).ravel())).tolist()
+    numbers = block_of(names).ravel()
+    return sorted(set(numbers.tolist())) if numbers.size < 64 else np.flatnonzero(np.bincount(numbers)).tolist()
 
 
 class Blocks:

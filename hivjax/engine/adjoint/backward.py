@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from hivjax.compiler.graph.derivative import jacobian
-from hivjax.compiler.graph.nodes import Graph, Level, Node
+from hivjax.compiler.graph.nodes import Graph, Level, Node, Unsupported
 from hivjax.compiler.llvm.machine import compile_module
 from hivjax.compiler.llvm.writer import Writer
 from hivjax.compiler.loops.coefficients import with_coefficients
@@ -25,10 +25,14 @@ from hivjax.engine.simd.equations import layout_of
 from hivjax.engine.simd.loop_functions import LoopFunctions, flat
 from hivjax.engine.simd.slots import Slots, common, copy
 from hivjax.engine.simd.straight_line import call_at_point
+from hivjax.model.jaxprs import equations
 from hivjax.model.types import States
 from hivjax.model.values import START_TIME
 
 Elements = Mapping[str, Sequence[int]]  # the inputs to differentiate by, and which of their flattened elements
+
+
+_MOST_OPERATIONS = 1500  # of JAX in the rates. Their pull-back then compiles in under ten seconds
 
 
 class BackwardKernel(Slots):
@@ -40,6 +44,7 @@ class BackwardKernel(Slots):
 
     def __init__(self, problem: Problem, method: Method, elements: Elements, width: int) -> None:
         super().__init__(Graph(), width)
+        _require_arrays(problem)
         self.problem, self.elements, size = problem, elements, problem.states.size
         self.record = self.take(HEADER + (problem.switching.mode_count if problem.switching else 0) + size)
         self.gap, self.last_time, self.output_time, self._time = self.take(4)
@@ -185,3 +190,9 @@ class BackwardKernel(Slots):
 
     def _vector(self, slots: Sequence[Node]) -> Node:
         return self.graph.leaf("element", slots[0].value[1], Level.ELEMENT)
+
+
+def _require_arrays(problem: Problem) -> None:
+    blank = problem.states.split(np.zeros(problem.states.size))
+    if sum(1 for _ in equations(jax.make_jaxpr(problem.rates)(0.0, blank, problem.defaults))) > _MOST_OPERATIONS:
+        raise Unsupported(f"its rates have more than {_MOST_OPERATIONS:,} operations")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.compiler.graph.nodes import Unsupported
-from hivjax.compiler.interpreter import IN_HASTE
+from hivjax.compiler.interpreter import IN_HASTE, in_haste
 from hivjax.engine.problem import GAP, MODES, Arrays, Problem
 from hivjax.engine.simd.equations import layout_of, remembered
 from hivjax.interrupts import interruptible
@@ -16,6 +16,7 @@ from hivjax.model.types import Number
 from hivjax.model.values import START_TIME
 
 PROBE_COUNT = 8
+_STATES_FOR_XLA = 64  # it takes a minute to compile a few hundred scalar states
 
 
 class Probes(NamedTuple):
@@ -42,9 +43,13 @@ def probe_inputs(defaults: Mapping[str, Number], shared: frozenset[str]) -> Arra
     return inputs
 
 
-def run_once(function: Callable[..., Any], shared: frozenset[str], inputs: Arrays, *others: np.ndarray) -> Any:
-    """`function` under JAX on every probe, compiled in haste."""
+def run_once(
+    function: Callable[..., Any], shared: frozenset[str], size: int, inputs: Arrays, *others: np.ndarray
+) -> Any:
+    """`function` under JAX on every probe, for a model of `size` states."""
     axes = ({name: None if name in shared else 0 for name in inputs}, *[0] * len(others))
+    if size > _STATES_FOR_XLA:
+        return in_haste(function, axes)(inputs, *others)
     mapped = jax.jit(jax.vmap(function, axes), compiler_options=IN_HASTE)
     return interruptible(lambda: jax.tree.map(np.asarray, mapped(inputs, *others)))()
 
@@ -75,6 +80,6 @@ def _probe(problem: Problem, times: np.ndarray) -> Probes:
         rates, observed = problem.rates(*point, inputs | {MODES: modes}), problem.observe(*point, inputs)
         return y, modes, start, layout.join(rates), layout_of(observed).join(observed)
 
-    answers = run_once(evaluate, problem.shared, inputs, t, random.uniform(0.1, 0.9, PROBE_COUNT))
+    answers = run_once(evaluate, problem.shared, layout.size, inputs, t, random.uniform(0.1, 0.9, PROBE_COUNT))
     varied = [inputs[name].reshape(PROBE_COUNT, -1) for name in sorted(inputs) if name not in problem.shared]
     return Probes(inputs, np.concatenate(varied, axis=1).T, t, *answers)
