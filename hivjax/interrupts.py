@@ -24,7 +24,7 @@ Item = TypeVar("Item")
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.1  # the system may hand the signal to another thread, which does not wake this one
-_GRACE_SECONDS = 0.25
+_GRACE_SECONDS = 0.1
 _BUFFERED = (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom)
 
 

@@ -13,10 +13,12 @@ from hivjax.engine.options import Options
 from hivjax.errors import warn
 from hivjax.interventions.derived_models import has_r0
 from hivjax.interventions.draws import select
-from hivjax.model.inputs import Inputs, bind, initial_state
-from hivjax.model.model import cached
+from hivjax.model.inputs import Inputs, bind, initial_state, override
+from hivjax.model.model import Model, cached
 from hivjax.model.state_vector import StateVector
+from hivjax.model.time_varying import in_force
 from hivjax.model.types import States
+from hivjax.model.values import split_element
 from hivjax.reproduction.compartments import flows
 from hivjax.reproduction.time_dependence import autonomous, averaged, changes_with_time
 
@@ -29,6 +31,40 @@ _ESTABLISHED = 1e-6  # of the population. Less is the root that meets the diseas
 def at_horizon(options: Options, times: np.ndarray) -> Options:
     """R0 is taken at the last of the times, unless the call gives another."""
     return dataclasses.replace(options, at=float(times[-1])) if options.at is None else options
+
+
+def without_schedules(arm: Inputs, model: Model, options: Options) -> Inputs:
+    """For R0: `model` with the values that the arm's further schedules have at `options.at`.
+
+    All arms then share one model, its checks and its code. An arm whose R0 that could change is kept as it is.
+    """
+    added = arm.model.schedules[len(model.schedules) :]
+    names = {scheduled.name for scheduled in added}
+    if not added or options.period is not None or any(own.name in names for own in model.schedules):
+        return arm
+
+    def held(changes: States, at: jax.Array) -> tuple[States, jax.Array]:
+        usual = bind(arm.model, changes)
+        values = {name: in_force(added, at, usual)[name] for name in names}
+        both = usual, bind(arm.model, override(changes, values))
+        start, moved = (StateVector.of(model).join(initial_state(model, p)) for p in both)
+        return values, (start == moved).all()
+
+    axes = {key: 0 if key in arm.varied else None for key in arm.changes}
+    values, same_start = in_haste(held, (axes, 0))(arm.changes, np.full(arm.size or 1, options.at))
+    if not same_start.all():  # starting values follow a parameter's usual value
+        return arm
+    settings = {name for scheduled in added for name in scheduled.names.values()}
+    fixed, varied = (
+        {key: value for key, value in part.items() if split_element(key)[0] not in names | settings}
+        for part in (arm.fixed, arm.varied)
+    )
+    for name, value in values.items():
+        if (value == value[0]).all() or arm.size is None:
+            fixed[name] = value[0]
+        else:
+            varied[name] = value
+    return Inputs(model, fixed, varied)
 
 
 def warn_of_seasons(draws: Inputs, times: np.ndarray, options: Options) -> None:

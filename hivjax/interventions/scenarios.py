@@ -18,7 +18,7 @@ from hivjax.interventions import paired_intervals
 from hivjax.interventions.derived_models import COUNT, counting, has_r0, require_incidence
 from hivjax.interventions.draws import read_draws, with_changes
 from hivjax.interventions.no_effect_warnings import warn_of_missed_schedules, warn_of_replaced_values
-from hivjax.interventions.r0_of_interventions import at_horizon, warn_of_seasons
+from hivjax.interventions.r0_of_interventions import at_horizon, warn_of_seasons, without_schedules
 from hivjax.interventions.schedule import schedule_as_parameters
 from hivjax.model.inputs import Inputs, as_mapping, canonical_key, read_inputs, require_model
 from hivjax.model.model import Model
@@ -163,10 +163,11 @@ class Comparison:
     def run(self, arms: Mapping[str, Inputs], draws: Inputs, seed: int) -> xr.Dataset:
         size = draws.size or 1
         self.check(arms, size)
-        with_r0, runs = self._has_r0(arms), {}
+        r0_arms, runs = self._r0_arms(arms), {}
+        with_r0 = bool(r0_arms)
         with progress("Scenarios", len(arms)) as advance:
             for name, arm in arms.items():
-                runs[name] = self._run_arm(arm, size, with_r0)
+                runs[name] = self._run_arm(arm, size, r0_arms.get(name))
                 advance(1)
         status = np.stack([part.status for part in runs.values()])
         usable = np.count_nonzero(status, axis=0) == 0
@@ -198,24 +199,29 @@ class Comparison:
     def _r0_options(self) -> Options:
         return at_horizon(self.options, self.request.times)
 
-    def _has_r0(self, arms: Mapping[str, Inputs]) -> bool:
+    def _r0_arms(self, arms: Mapping[str, Inputs]) -> dict[str, Inputs]:
+        """The inputs that give each arm's R0. Empty if there is none."""
         if not has_r0(self.model):
-            return False
+            return {}
+        arms = {name: without_schedules(arm, self.model, self._r0_options) for name, arm in arms.items()}
         try:
             for arm in arms.values():
                 timeless_outputs.check(arm.model, ("R0",), self._r0_options)
         except InputError as error:
             warn(f"R0 is left out of the comparison: {error}")
-            return False
-        return True
+            return {}
+        return arms
 
-    def _run_arm(self, arm: Inputs, size: int, with_r0: bool) -> Runs:
+    def _run_arm(self, arm: Inputs, size: int, for_r0: Inputs | None) -> Runs:
         runner = self.runner(arm.model)
         runs = runner.run(dataclasses.replace(arm, model=runner.model))
         values, status = runs.values | {COUNT: runs.values[COUNT] - runs.values[COUNT][:, :1]}, runs.status
-        if with_r0:
-            r0 = timeless_outputs.evaluate(arm, ("R0",), self._r0_options)
-            values, status = values | r0.values, np.where(status != 0, status, r0.status)
+        if for_r0 is not None:
+            r0 = timeless_outputs.evaluate(for_r0, ("R0",), self._r0_options)
+            values, status = (
+                values | {"R0": np.broadcast_to(r0.values["R0"], len(status))},
+                np.where(status != 0, status, r0.status),
+            )
         finite = np.all([np.isfinite(value).reshape(len(value), -1).all(axis=1) for value in values.values()], axis=0)
         status = np.where((status == 0) & ~finite, Status.NOT_FINITE, status).astype(np.int8)
         # A scenario that sets all that the draws vary runs once.

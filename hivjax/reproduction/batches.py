@@ -22,6 +22,8 @@ from hivjax.reproduction.faults import status_of
 
 REST = "/rest"  # among the changes, for scalar code: where non-linear uninfected states settle, or NaN
 
+_FEW = 4  # samples, which cost less than compiling for one
+
 
 def run_batch(
     inputs: Inputs,
@@ -35,8 +37,9 @@ def run_batch(
     model, (arrays, shared), further = inputs.model, engine_inputs(inputs), further or {}
     if unrolls and settles_apart(model):
         further = further | {REST: _rests(model, arrays, shared, options)}
-    # A single run of a large model must not pay for a whole chunk.
-    chunk_size = 1 if inputs.size is None else max(1, min(256, 2**15 // StateVector.of(model).size ** 2))
+    chunk_size = max(1, min(256, 2**15 // StateVector.of(model).size ** 2))
+    if inputs.size is None and chunk_size > _FEW:  # a single run must not pay for a whole chunk
+        chunk_size = 1
 
     def build() -> BatchFunction:
         usual = default_inputs(model, arrays) | {name: _example(value) for name, value in further.items()}

@@ -16,10 +16,8 @@ from hivjax.model.per_model import per_model
 from hivjax.model.types import States
 from hivjax.model.values import Values
 from hivjax.reproduction.compartments import compartments, flows
-from hivjax.reproduction.dependence import blank_arguments, dependence
+from hivjax.reproduction.dependence import CURVED, blank_arguments, dependence
 from hivjax.reproduction.perron import irreducible_blocks
-
-_CURVED = 2
 
 
 class Cascade(NamedTuple):
@@ -70,5 +68,5 @@ def _is_linear(rates: list[Node], states: list[Node]) -> bool:
         elif node.op in ("add", "sub", "neg") or (node.op, 0) in (("div", sum(args[1:])), ("select", sum(args[:1]))):
             degree[node] = max(args)
         else:
-            degree.setdefault(node, _CURVED if any(args) else 0)
-    return all(degree[rate] < _CURVED for rate in rates)
+            degree.setdefault(node, CURVED if any(args) else 0)
+    return all(degree[rate] < CURVED for rate in rates)

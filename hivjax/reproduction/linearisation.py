@@ -66,9 +66,8 @@ def r0_and_fault(model: Model, p: Values, scalars: bool, rest: jax.Array | None 
         found = linearise(model, Values(values), scalars, rest=rest)
         return found.r0, found.fault
 
-    return cached(model, ("R0 and fault", scalars), lambda: jax.jit(pruned(compute) if scalars else compute))(
-        dict(vars(p)), rest
-    )
+    traced = cached(model, ("R0 and fault", scalars), lambda: jax.jit(pruned(compute) if scalars else compute))
+    return traced(dict(vars(p)), rest)
 
 
 def linearise(

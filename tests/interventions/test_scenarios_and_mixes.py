@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import hivjax as hj
+from hivjax.dynamics import timeless_outputs
 from hivjax.interventions.no_effect_warnings import warn_of_cancelled_schedules, warn_of_uncertain_levers
 from hivjax.interventions.paired_intervals import share_difference
 from hivjax.model.inputs import read_inputs
@@ -221,3 +222,24 @@ def test_a_date_from_zero_in_a_run_of_calendar_years_is_named():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(hj.InputError, match=message):
         call()
+
+
+def test_scheduled_arms_take_r0_from_the_model_itself(monkeypatch):
+    models, plain = set(), timeless_outputs.check
+    monkeypatch.setattr(timeless_outputs, "check", lambda model, *rest: (models.add(id(model)), plain(model, *rest)))
+    arms = dict(ramp=dict(c=hj.Ramp(1, 3, factor=0.5)), set=dict(c=hj.Step(1, to=0.1)))
+    found = hj.compare_scenarios(GROWTH, arms, times=[0, 2], parameters=dict(c=[1.0, 0.5]))
+    np.testing.assert_allclose(found["R0.draws"], [[4, 2], [3, 1.5], [0.4, 0.4]])
+    assert models == {id(GROWTH)}
+
+
+def test_a_scheduled_arms_starting_values_follow_the_usual_value():
+    model = hj.Model(
+        lambda t, y, p: dict(S=-p.a * y.S * y.I, I=p.a * y.S * y.I - y.I),
+        initial=lambda p: dict(S=p.a, I=0.0),
+        parameters=dict(a=2.0),
+        infected=["I"],
+        new_infections=lambda t, y, p: dict(I=p.a * y.S * y.I),
+    )
+    found = hj.compare_scenarios(model, dict(less=dict(a=hj.Step(1, to=0.5))), times=[0, 2])
+    np.testing.assert_allclose(found.R0.isel(statistic=0), [4, 1])

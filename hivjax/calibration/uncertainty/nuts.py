@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from hivjax.errors import InputError, read_probability, whole_number
+from hivjax.interrupts import interruptible
 from hivjax.progress import progress
 from hivjax.sampling.keyed import read_seed
 
@@ -100,7 +101,10 @@ def _kernel(density: Callable[[Array], tuple[Array, ...]], size: int) -> tuple[C
         )
         return transition(state._replace(adapt_state=tuning))._replace(adapt_state=state.adapt_state)
 
-    return jax.jit(jax.vmap(begin)), jax.jit(jax.vmap(step, (0, None, None, None)))
+    def waited_for(function: Callable) -> Callable:
+        return interruptible(lambda *arguments: jax.block_until_ready(function(*arguments)))
+
+    return waited_for(jax.jit(jax.vmap(begin))), waited_for(jax.jit(jax.vmap(step, (0, None, None, None))))
 
 
 def _blended(covariance: Array, draws: Array) -> Array:

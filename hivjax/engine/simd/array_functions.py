@@ -201,10 +201,10 @@ class _Mapped:
         named = self._signature.named(inputs.own.T, inputs.shared)
         fixed = self._zeros | {name: vector.copy() for name, vector in held.items()}
 
+        @interruptible
         @in_float64
         def run(**moving: np.ndarray) -> np.ndarray:
-            with jax.core.eval_context():
-                return np.array(self._mapped(named, fixed | moving))
+            return np.array(self._mapped(named, fixed | moving))
 
         return run
 
