@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hivjax.compiler.graph.derivative import jacobian
-from hivjax.compiler.graph.nodes import Node, Unsupported
+from hivjax.compiler.graph.nodes import Level, Node, Unsupported
 from hivjax.compiler.loops.blocks import MAX_TERMS, ONE, ZERO, Blocks, Names, block_of, blocks_in, member_of
 
 _MOST_ALIKE = 32  # variables in the terms of a sum that share a formula. More make it a long sum
@@ -31,15 +31,18 @@ class Entries(NamedTuple):
         return Entries(self.rows[which], self.columns[which], self.entries[which])
 
 
-def sparse_jacobian(blocks: Blocks, results: Names, variables: Names) -> Entries:
+def sparse_jacobian(
+    blocks: Blocks, results: Names, variables: Names, most_mixed: int = _MOST_IN_ALL, keep_linear: bool = False
+) -> Entries:
     """∂results[row]/∂variables[column], with long sums held constant. The variables are members of given blocks.
 
-    A result that is itself a long sum keeps its diagonal entry.
+    A result that is itself a long sum keeps its diagonal entry. With `keep_linear`, a long sum is held only where it
+    enters a nonlinear term. So is anything there that depends on more than `most_mixed` variables.
     """
-    derivatives = _Derivatives(blocks, variables.ravel())
+    derivatives = _Derivatives(blocks, variables.ravel(), most_mixed, keep_linear)
     for number, members in needed_members(blocks, results.ravel()).items():
         derivatives.add_block(number, members)
-    return _merged(blocks, derivatives.of(results.ravel(), keep_diagonal=True))
+    return derivatives.of(results.ravel(), is_linear=True, keep_diagonal=True)
 
 
 def needed_members(blocks: Blocks, results: Names) -> dict[int, Names]:
@@ -62,7 +65,8 @@ def needed_members(blocks: Blocks, results: Names) -> dict[int, Names]:
 class _Derivatives:
     """A sum is kept as a list of its terms until something else uses it, since only then is its length known."""
 
-    def __init__(self, blocks: Blocks, variables: Names) -> None:
+    def __init__(self, blocks: Blocks, variables: Names, most_mixed: int, keep_linear: bool) -> None:
+        self.most_mixed, self.keep_linear = most_mixed, keep_linear
         self.blocks, self.slopes, self.sums = blocks, dict[int, Entries](), dict[int, Entries]()
         for number in blocks_in(variables):
             columns = np.flatnonzero(block_of(variables) == number)
@@ -77,27 +81,30 @@ class _Derivatives:
         is_sum, parts = all(it.equals(1) or it.equals(-1) for it in partials.values()), []
         for (_, position), partial in partials.items():
             operand = block.operands[moving[position]][members]
-            rows, columns, inner = self._terms(operand) if is_sum else _merged(blocks, self.of(operand))
             if is_sum:
-                parts.append(Entries(members[rows], columns, inner * int(partial.value)))
-            elif len(rows):
-                outer = blocks.computed(partial, [it[members] for it in block.operands])[rows]
-                parts.append(Entries(members[rows], columns, _products(blocks, outer, inner)))
+                rows, columns, signs = self._terms(operand)
+                parts.append(Entries(members[rows], columns, signs * int(partial.value)))
+            else:
+                outer = blocks.computed(partial, [it[members] for it in block.operands])
+                rows, columns, inner = self.of(operand, is_linear=blocks.levels(outer).max() < Level.STATE)
+                parts.append(Entries(members[rows], columns, _products(blocks, outer[rows], inner)))
         if len((whole := _joined(parts)).rows):
             (self.sums if is_sum else self.slopes)[number] = whole if is_sum else _merged(blocks, whole)
 
-    def of(self, names: Names, keep_diagonal: bool = False) -> Entries:
-        """A row for each name, in which a column may occur more than once."""
+    def of(self, names: Names, is_linear: bool, keep_diagonal: bool = False) -> Entries:
+        """The derivatives of each name, as a row."""
         distinct, places = (names, None) if keep_diagonal else np.unique(names, return_inverse=True)
         owners, terms, signs = self._terms(distinct)
         term, columns, entries = _looked_up(self.slopes, terms)
         rows, kinds = owners[term], block_of(terms)[term]
-        keep = _is_local(rows * len(self.blocks.all) + kinds, columns, _MOST_ALIKE, term)
-        keep[keep] = _is_local(rows[keep], columns[keep], _MOST_IN_ALL)
+        keep = np.ones(len(rows), bool)
+        if not (is_linear and self.keep_linear):
+            keep = _is_local(rows * len(self.blocks.all) + kinds, columns, _MOST_ALIKE, term)
+            keep[keep] = _is_local(rows[keep], columns[keep], _MOST_IN_ALL if is_linear else self.most_mixed)
         found = Entries(rows, columns, entries).select(keep := keep | (keep_diagonal & (rows == columns)))
         negative = signs[term[keep]] < 0
         found.entries[negative] = self.blocks.apply(operator.neg, [found.entries[negative]])
-        return found if places is None else _rows_of(_merged(self.blocks, found), places)
+        return _merged(self.blocks, found) if places is None else _rows_of(_merged(self.blocks, found), places)
 
     def _moves(self, number: int) -> bool:
         return number in self.slopes or number in self.sums

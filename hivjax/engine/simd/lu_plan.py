@@ -15,26 +15,33 @@ from scipy.sparse.csgraph import connected_components
 # Registers. The values of J follow these, and then the factors.
 ZERO, ONE, SHIFT, FIRST_VALUE = range(4)
 
-MOST_UPDATES = 3_000_000  # multiplications in one factorisation
+MOST_UPDATES = 3_000_000  # multiplications to factorise one block, and by default all
 _UPDATES_PER_ENTRY = 20  # that any block may take
 _SMALL_PIVOT = 64  # updates. In incomplete factors a pivot with more changes only the diagonal
 
 
 class Program(NamedTuple):
-    """In order, target = (source + Σ first · second) · scale. A scale of SHIFT means 1 / (shift − that sum)."""
+    """In order, target = (source + Σ first · second) · scale. A scale of SHIFT means 1 / (shift − that sum).
 
-    steps: np.ndarray  # [step, (target, source, scale, number of terms)]
+    A step's terms run from `start` to `stop`, and count from its `base`. Blocks of one pattern share them.
+    """
+
+    steps: np.ndarray  # [step, (target, source, scale, base, start, stop)]
     terms: np.ndarray  # [term, (first, second)]
+
+    @property
+    def multiplications(self) -> int:
+        return int((self.steps[:, 5] - self.steps[:, 4]).sum()) + len(self.steps)
 
 
 class _Block(NamedTuple):
-    """The factors of one diagonal block, in its own numbering."""
+    """The factors for one pattern of a diagonal block, in its own numbering."""
 
     rank: np.ndarray  # of each row among the pivots
     rows: np.ndarray  # with `columns`, the places of the factors' entries, diagonal first
     columns: np.ndarray
-    sources: np.ndarray  # the register of J at each place
-    updates: np.ndarray  # [update, (entry, entry of L, entry of U)]
+    given: np.ndarray  # which of those each entry of the pattern is
+    program: Program
     is_exact: bool
 
 
@@ -61,17 +68,22 @@ class LUPlan:
         total = sum(len(entries) for _, entries in copies)
         self.registers, self.is_exact = self.first_factor, True
         self.inverse_pivots, self._rank = np.zeros(size, np.int64), np.zeros(size, np.int64)
-        places, programs = [np.stack([rows, columns, sources])[:, ~inside]], []
+        places, steps, terms = [np.stack([rows, columns, sources])[:, ~inside]], [], []
+        blocks, term_count = dict[bytes, tuple[_Block, int]](), 0
         for members, entries in copies:
-            share = len(entries) * max(budget // max(total, 1), _UPDATES_PER_ENTRY)
-            block = _factorised(members.shape[1], entries, share)
+            if (key := entries[:, :2].tobytes()) not in blocks:
+                share = len(entries) * max(budget // max(total, 1), _UPDATES_PER_ENTRY)
+                block = _factorised(members.shape[1], entries[:, :2], min(share, MOST_UPDATES))
+                blocks[key], term_count = (block, term_count), term_count + len(block.program.terms)
+                terms.append(block.program.terms)
+            block, first_term = blocks[key]
             registers = self.registers + np.arange(len(block.rows))
             self.inverse_pivots[members], self._rank[members] = registers[: members.shape[1]], block.rank
             whole = np.broadcast_arrays(members[:, block.rows], members[:, block.columns], registers)
             places.append(np.stack(whole)[:, :, members.shape[1] :].reshape(3, -1))
-            programs.append(_factorisation(block, self.registers))
+            steps.append(_placed(block, entries[:, 2], self.registers, first_term))
             self.registers, self.is_exact = self.registers + len(registers), self.is_exact and block.is_exact
-        self.factorise = Program(*map(np.concatenate, zip(*programs, strict=True)))
+        self.factorise = Program(np.concatenate(steps), np.concatenate(terms))
         self._places = np.concatenate(places, axis=1)
 
     def substitution(self, transposed: bool = False) -> Program:
@@ -105,8 +117,9 @@ def _program(steps: np.ndarray, order: np.ndarray, owners: np.ndarray, terms: np
     """The steps in `order`, each with the terms that it owns."""
     position = np.zeros(len(steps), np.int64)
     position[order] = np.arange(len(order))
-    counts = np.bincount(owners, minlength=len(steps))
-    return Program(np.column_stack([steps, counts])[order], terms[np.argsort(position[owners], kind="stable")])
+    stops = np.cumsum(counts := np.bincount(owners, minlength=len(steps))[order])
+    steps = np.column_stack([steps[order], np.zeros_like(stops), stops - counts, stops])
+    return Program(steps, terms[np.argsort(position[owners], kind="stable")])
 
 
 def _triangular_order(rows: np.ndarray, columns: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +151,8 @@ def _alike(
 
 
 def _factorised(size: int, entries: np.ndarray, budget: int) -> _Block:
-    pattern = [(i, j) for i, j in entries[:, :2].tolist() if i != j]
+    """In Crout's order: each entry is written once, from a sum that stays in a register."""
+    pattern = [(i, j) for i, j in entries.tolist() if i != j]
     pivots = (exact := _eliminated(size, pattern, budget)) or _eliminated(size, pattern, None)
     rank = np.argsort([k for k, _, _ in pivots])
     places = [(i, i) for i in range(size)]
@@ -149,8 +163,6 @@ def _factorised(size: int, entries: np.ndarray, budget: int) -> _Block:
     def entry_at(i: np.ndarray, j: np.ndarray) -> np.ndarray:
         return by_key[np.searchsorted(keys[by_key], i * size + j)]
 
-    sources = np.full(len(rows), ZERO)
-    sources[entry_at(entries[:, 0], entries[:, 1])] = entries[:, 2]
     heights, widths = np.array([(len(below), len(right)) for _, below, right in pivots]).T
     counts = heights * widths * (bool(exact) | (heights * widths <= _SMALL_PIVOT))
     pivot = np.repeat(np.arange(size), counts)
@@ -159,8 +171,11 @@ def _factorised(size: int, entries: np.ndarray, budget: int) -> _Block:
     top = size + heights.sum() + (np.cumsum(widths) - widths)[pivot] + across
     large = (it for it, count in zip(pivots, counts, strict=True) if not count)
     i, k = np.array([(i, k) for k, below, right in large for i in below & right], np.int64).reshape(-1, 2).T
-    updates = np.concatenate([[entry_at(rows[left], columns[top]), left, top], [i, entry_at(i, k), entry_at(k, i)]], 1)
-    return _Block(rank, rows, columns, sources, updates.T, bool(exact))
+    owners = np.concatenate([entry_at(rows[left], columns[top]), i])
+    terms = np.concatenate([[left, top], [entry_at(i, k), entry_at(k, i)]], axis=1).T
+    order = np.lexsort((rows != columns, np.minimum(rank[rows], rank[columns])))
+    program = _program(np.arange(len(rows))[:, None].repeat(3, 1), order, owners, terms)
+    return _Block(rank, rows, columns, entry_at(*entries.T), program, bool(exact))
 
 
 def _eliminated(size: int, pattern: list[tuple[int, int]], budget: int | None) -> list[tuple[int, set[int], set[int]]]:
@@ -193,9 +208,13 @@ def _eliminated(size: int, pattern: list[tuple[int, int]], budget: int | None) -
     return pivots
 
 
-def _factorisation(block: _Block, first: int) -> Program:
-    """Crout's order: each entry is written once, from a sum that stays in a register."""
-    i, j = block.rank[block.rows], block.rank[block.columns]
-    scales = np.where(i == j, SHIFT, np.where(i > j, first + block.columns, ONE))
-    steps = np.stack([first + np.arange(len(i)), block.sources, scales], axis=1)
-    return _program(steps, np.lexsort((i != j, np.minimum(i, j))), block.updates[:, 0], first + block.updates[:, 1:])
+def _placed(block: _Block, sources: np.ndarray, first: int, first_term: int) -> np.ndarray:
+    """The steps for a block whose entries are in the registers `sources`, and whose factors start at `first`."""
+    steps, given = (
+        block.program.steps + np.array([first, 0, 0, first, first_term, first_term]),
+        np.full(len(block.rows), ZERO),
+    )
+    given[block.given], entry = sources, block.program.steps[:, 0]
+    i, j = block.rank[block.rows[entry]], block.rank[block.columns[entry]]
+    steps[:, 1], steps[:, 2] = given[entry], np.where(i == j, SHIFT, np.where(i > j, first + block.columns[entry], ONE))
+    return steps

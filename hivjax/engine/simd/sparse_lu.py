@@ -18,14 +18,10 @@ _ARGUMENTS = "ptr %registers, ptr %unknowns, ptr noalias %table"
 
 
 def table_of(program: Program, width: int) -> np.ndarray:
-    """The number of steps, then each step followed by its terms. Places are counted in doubles."""
-    steps, terms = program
-    starts = 4 * np.arange(len(steps)) + 2 * (np.cumsum(steps[:, 3]) - steps[:, 3])
-    table, is_term = np.zeros(steps.size + terms.size, np.int32), np.ones(steps.size + terms.size, bool)
-    table[heads := starts[:, None] + np.arange(4)] = steps * [width, width, width, 2]
-    is_term[heads] = False
-    table[is_term] = terms.ravel() * width
-    return np.concatenate([[len(steps)], table]).astype(np.int32)
+    """Where the steps end, then the steps, then the terms. Places are counted in doubles."""
+    steps, first_term = program.steps * [width, width, width, width, 2, 2], 1 + program.steps.size
+    steps[:, 4:] += first_term
+    return np.concatenate([[first_term], steps.ravel(), program.terms.ravel() * width], dtype=np.int32)
 
 
 def write_interpreters(module: Module, width: int) -> None:
@@ -36,24 +32,23 @@ def write_interpreters(module: Module, width: int) -> None:
 
 
 def _interpret(writer: Writer, has_pivots: bool) -> None:
-    graph, cursor = Graph(), writer.variable(start=1)
+    graph = Graph()
     target, source, scale, first, second, total = (
         graph.leaf(name, 0) for name in ("target", "source", "scale", "first", "second", "total")
     )
-    writer.memory |= dict(total=Memory(writer.variable(writer.vector), 0), registers=Memory("%registers", writer.width))
+    writer.memory["total"] = Memory(writer.variable(writer.vector), 0)
 
     def point(row: str, **bases: str) -> None:
         for position, (name, base) in enumerate(bases.items()):
             writer.memory[name] = Memory(writer.offset(base, writer.load(row, position, "i32")), 0)
 
-    with writer.loop(writer.load("%table", 0, "i32")):
-        step = writer.offset("%table", start := writer.load(cursor), kind="i32")
+    with writer.loop(writer.load("%table", 0, "i32"), 1, 6) as place:
+        step = writer.offset("%table", place, kind="i32")
         point(step, target="%unknowns", source="%unknowns", scale="%registers")
-        start = writer.integer("add", start, 4)
-        writer.store(stop := writer.integer("add", start, writer.load(step, 3, "i32")), cursor)
+        base = writer.offset("%registers", writer.load(step, 3, "i32") if has_pivots else 0)
         writer.assign([(total, source)])
-        with writer.loop(stop, start, 2) as term:
-            point(writer.offset("%table", term, kind="i32"), first="%registers", second="%unknowns")
+        with writer.loop(writer.load(step, 5, "i32"), writer.load(step, 4, "i32"), 2) as term:
+            point(writer.offset("%table", term, kind="i32"), first=base, second=base if has_pivots else "%unknowns")
             writer.assign([(total, total + first * second)])
         writer.assign([(target, total * scale)])
         if has_pivots:
@@ -73,7 +68,7 @@ class LanesLU:
         self.workspace, self.plan, self._table = workspace, plan, ""
         self._first, workspace.size = workspace.size, workspace.size + plan.registers
         self._substitution = plan.substitution()
-        self.solve_length, self.factor_length = (sum(map(len, it)) for it in (self._substitution, plan.factorise))
+        self.solve_length, self.factor_length = self._substitution.multiplications, plan.factorise.multiplications
         write_interpreters(workspace.module, workspace.lane_count)
 
     def factorise(self, writer: Writer, shift: Node) -> Pivots:
