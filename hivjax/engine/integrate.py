@@ -7,7 +7,7 @@ import numpy as np
 
 from hivjax.compiler.graph.nodes import Unsupported
 from hivjax.engine.diffrax.limits import NOT_TRIED, is_affordable
-from hivjax.engine.method_choice import Attempts, Pilot, plan_for_loops, plan_for_scalars
+from hivjax.engine.method_choice import Attempts, Pilot, plan_for_loops, plan_for_scalars, plan_for_solver
 from hivjax.engine.methods import METHODS, TSIT5
 from hivjax.engine.methods.method import Method
 from hivjax.engine.options import Options
@@ -97,7 +97,7 @@ class Integration:
         kernels = [self._kernel(method) for method in used]
         backends = sorted({"simd" if isinstance(kernel, Kernel) else "diffrax" for kernel in kernels})
         fallback = next((self.options.fall_back(item) for item in kernels if isinstance(item, Unsupported)), "")
-        solver = "+".join(sorted(method.name for method in used))
+        solver = "+".join(sorted({method.name for method in used}))
         return Runs(
             solved.values,
             solved.status,
@@ -118,18 +118,20 @@ class Integration:
         return frozenset([*map(_NEGATIVE.format, names), *([_TOO_DEEP] if solved.doubt[sound].any() else [])])
 
     def attempts(self, may_loop: bool = True) -> Attempts:
-        most, solver = self.options.max_steps, self.options.solver
-        if (solver := solver if self.problem.has_jacobian else without_jacobian(self.options).solver) != "auto":
-            return [(METHODS[solver], most)]
+        solver = (self.options if self.problem.has_jacobian else without_jacobian(self.options)).solver
+        pilot = Pilot(self._pilot, self._kernel)
+        plan = self._automatic(pilot, may_loop) if solver == "auto" else plan_for_solver(METHODS[solver], pilot)
+        return list(dict.fromkeys((method, min(limit, self.options.max_steps)) for method, limit in plan))
+
+    def _automatic(self, pilot: Pilot, may_loop: bool) -> Attempts:
         pilots, explicit = self.problem.compiled.setdefault("pilots", {}), self._kernel(TSIT5)
         loops = may_loop and isinstance(explicit, Kernel) and isinstance(explicit.workspace, ArrayWorkspace)
         key = (self.options.wants_simd, loops, self.usual_start, self.times[-1], self.options.rtol, self.options.atol)
         if (plan := pilots.get(key)) is None:
             if len(pilots) >= _REMEMBERED_PILOTS:
                 pilots.clear()
-            pilot = Pilot(self._pilot, self._kernel)
             plan = pilots[key] = plan_for_loops(pilot) if loops else plan_for_scalars(pilot, self.problem.states.size)
-        return list(dict.fromkeys((method, min(limit, most)) for method, limit in plan))
+        return plan
 
     def _pilot(self, method: Method, limit: int) -> float:
         """The steps that a run at the defaults takes, or infinity if it fails."""

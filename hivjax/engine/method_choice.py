@@ -8,6 +8,7 @@ from typing import NamedTuple
 from hivjax.compiler.graph.nodes import Unsupported
 from hivjax.engine.methods import ESDIRK5, RODAS5P, TSIT5
 from hivjax.engine.methods.method import Method
+from hivjax.engine.simd.array_workspace import ArrayWorkspace
 from hivjax.engine.simd.kernel import Kernel
 
 Attempts = list[tuple[Method, int]]  # methods to try in turn, each with its step limit
@@ -16,7 +17,12 @@ _UNLIMITED = sys.maxsize
 _TYPICAL_STEPS = 100
 _PILOT_STEPS = 20_000
 _USUAL_DEARNESS = 8  # of an ESDIRK step against an explicit one, when the factors fill in little
+_LEAST_DEARNESS = 4  # when the rates are all of the cost
+_TIME_PER_OPERATION = 0.5  # as `Kernel.operations` counts them, of an ESDIRK step against an explicit one
 _PATIENCE = 3  # times the defaults' explicit steps, which costs a little less than an ESDIRK run
+_NEAR = 1.5  # a ratio of costs that is not worth another pilot
+_HAMPERED_STEPS = 1000
+_AT_ANY_COST = ESDIRK5._replace(at_any_cost=True)
 
 
 class Pilot(NamedTuple):
@@ -40,22 +46,41 @@ def plan_for_loops(pilot: Pilot) -> Attempts:
     """A large model's pilots are dear, so each runs only as long as it could still win."""
     limit = _USUAL_DEARNESS * _TYPICAL_STEPS
     if (explicit := pilot.steps(TSIT5, limit)) < math.inf:
-        return _explicit_first(int(_PATIENCE * max(explicit, _TYPICAL_STEPS)), _USUAL_DEARNESS)
-    slow, quick = pilot.kernel(ESDIRK5), pilot.kernel(TSIT5)
-    if not (isinstance(slow, Kernel) and isinstance(quick, Kernel)):
+        return _explicit_first(int(_PATIENCE * max(explicit, _TYPICAL_STEPS)))
+    if not isinstance(pilot.kernel(ESDIRK5), Kernel):
         return [(TSIT5, _UNLIMITED), (ESDIRK5, _UNLIMITED)]
-    dearer = max(slow.operations / quick.operations, _USUAL_DEARNESS)
     while limit < _PILOT_STEPS:
-        limit *= 4
-        implicit = dearer * pilot.steps(ESDIRK5, int(max(limit / dearer, limit / 16)))
-        if (explicit := pilot.steps(TSIT5, int(min(limit, implicit)))) < math.inf:
-            return _explicit_first(int(min(_PATIENCE * explicit, max(implicit, 1.5 * explicit))), dearer)
-        if implicit < math.inf:
+        failed_at, limit = limit, 4 * limit
+        method, cost = _implicit_pilot(pilot, limit // _USUAL_DEARNESS)
+        if cost > _NEAR * failed_at:
+            explicit = pilot.steps(TSIT5, int(min(cost, _PILOT_STEPS)) if cost < math.inf else limit)
+        if explicit < math.inf:
+            return _explicit_first(int(min(_PATIENCE * explicit, max(cost, _NEAR * explicit))))
+        if cost < math.inf:
             break
-    return [(ESDIRK5, _UNLIMITED), (TSIT5, _UNLIMITED)]
+    first = plan_for_solver(ESDIRK5, pilot) if method is ESDIRK5 else [(method, _UNLIMITED)]
+    return [*first, (TSIT5, _UNLIMITED)]
 
 
-def _explicit_first(budget: int, dearer: float) -> Attempts:
-    """If the factors miss a fast flow, implicit steps are short as well as dear. So explicit ones get a second turn."""
-    second = int(budget * dearer)
-    return [(TSIT5, budget), (ESDIRK5, budget), (TSIT5, second), (ESDIRK5, _UNLIMITED), (TSIT5, _UNLIMITED)]
+def plan_for_solver(method: Method, pilot: Pilot) -> Attempts:
+    """If cheap factors miss a flow, a run that takes many steps starts again with dearer ones."""
+    kernel = pilot.kernel(method) if method is ESDIRK5 else None
+    workspace = kernel.workspace if isinstance(kernel, Kernel) else None
+    if isinstance(workspace, ArrayWorkspace) and not workspace.sparse_part.has_all_flows:
+        return [(method, _HAMPERED_STEPS), (_AT_ANY_COST, _UNLIMITED)]
+    return [(method, _UNLIMITED)]
+
+
+def _implicit_pilot(pilot: Pilot, limit: int) -> tuple[Method, float]:
+    """The first kind of factors with which a run ends, and its cost in explicit steps."""
+    for method, _ in plan_for_solver(ESDIRK5, pilot):
+        slow, quick = pilot.kernel(method), pilot.kernel(TSIT5)
+        if isinstance(slow, Kernel) and isinstance(quick, Kernel) and (steps := pilot.steps(method, limit)) < math.inf:
+            return method, steps * max(_TIME_PER_OPERATION * slow.operations / quick.operations, _LEAST_DEARNESS)
+    return ESDIRK5, math.inf
+
+
+def _explicit_first(budget: int) -> Attempts:
+    """Cheap factors may miss the fast flow, and full ones may be dear. So explicit steps get a second turn."""
+    second = budget * _USUAL_DEARNESS
+    return [(TSIT5, budget), (ESDIRK5, budget), (TSIT5, second), (_AT_ANY_COST, _UNLIMITED), (TSIT5, _UNLIMITED)]

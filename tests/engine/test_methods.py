@@ -93,3 +93,11 @@ def test_a_refused_kernel_leaves_the_others_alone(monkeypatch):
     monkeypatch.setattr(kernel, "UNROLLED_OPERATIONS", 0)
     backends = [hj.simulate(model, [0, 1], solver=name).attrs["backend"] for name in ("rosenbrock", "explicit")]
     assert backends == ["diffrax", "simd"]
+
+
+@pytest.mark.parametrize("backend", ["simd", "diffrax"])
+def test_esdirk_follows_a_stiff_state_between_its_steps(backend):
+    model = hj.Model(lambda t, y, p: dict(x=1e7 * (jnp.sin(t) - y.x) + jnp.cos(t)), initial=dict(x=1.0))
+    times = np.linspace(0, 5, 23)
+    run = hj.simulate(model, times, solver="esdirk", backend=backend)
+    np.testing.assert_allclose(run.x, np.sin(times) + np.exp(-1e7 * times), atol=1e-5)

@@ -58,6 +58,7 @@ class Method(NamedTuple):
     evaluations: int  # of the rates, in one step
     solves: int = 0  # linear systems in one step. A method with any may call `system.linearise` once, at (t, y)
     iterates: bool = False  # whether a `Preconditioner` will do for them
+    at_any_cost: bool = False  # whether that must hold every linear flow, however much its factors fill in
 
 
 class Vector:

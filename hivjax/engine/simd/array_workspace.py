@@ -13,7 +13,7 @@ from hivjax.compiler.loops.coefficients import with_coefficients
 from hivjax.compiler.loops.schedule import Schedule
 from hivjax.compiler.loops.tracing import trace
 from hivjax.engine.control import judges_worst
-from hivjax.engine.methods.method import Attempt, interpolate
+from hivjax.engine.methods.method import Attempt, Method, interpolate
 from hivjax.engine.problem import Problem
 from hivjax.engine.simd.elementwise import Stores
 from hivjax.engine.simd.equations import layout_of
@@ -36,14 +36,14 @@ class ArrayWorkspace(Workspace):
 
     step_arguments = RECORDING
 
-    def __init__(self, problem: Problem, lane_count: int, linearised: bool = False) -> None:
+    def __init__(self, problem: Problem, lane_count: int, method: Method | None = None) -> None:
         size = problem.states.size
         if size < max(_FEWEST_STATES, _FEWEST_MEMBERS * len(problem.states.shapes)):
             raise Unsupported("it is small")
         super().__init__(problem, Graph(), lane_count)
         self.functions = LoopFunctions(self, problem, self.clock.gap, self.modes)
         self.inputs, (self._horizon,) = self.functions.input_slots, self.take(1)
-        self._define(problem, linearised)
+        self._define(problem, method if method and method.solves else None)
         self.sizes = {name: len(schedule.results) for name, schedule in self.functions.schedules.items()}
         self.trace_rows = self.sizes["observed"]
         self.end_carried()
@@ -123,16 +123,24 @@ class ArrayWorkspace(Workspace):
         terms = (stages[column] * weight for (_, column), weight in jacobian([between], stages).items())
         return [(loops.vector(self._between), functools.reduce(Node.__add__, terms))]
 
-    def _define(self, problem: Problem, linearised: bool) -> None:
+    def _define(self, problem: Problem, implicit: Method | None) -> None:
         functions, switching = self.functions, problem.switching
         blocks, t, y, inputs, held = functions.blocks, functions.t, functions.y, functions.inputs, functions.held
         rates = Schedule(blocks, functions.ordered(trace(blocks, problem.rates, t, y, held)))
         if rates.operations < max(_FEWEST_OPERATIONS, _FEWEST_MEMBERS * rates.length) and len(self.y) < 1000:
             raise Unsupported("it is small")
-        if linearised:  # before like terms are collected, while long sums still show
-            self.sparse_part = sparse_part(blocks, rates.results, functions.ordered(y), rates.operations)
+        if implicit:  # before like terms are collected, while long sums still show
+            self.sparse_part = sparse_part(
+                blocks,
+                rates.results,
+                functions.ordered(y),
+                rates.operations,
+                inputs,
+                problem.defaults,
+                implicit.at_any_cost,
+            )
             functions.define("jacobian", self.sparse_part.values)
-        functions.define("rates", rates.results if linearised else with_coefficients(blocks, rates.results))
+        functions.define("rates", rates.results if implicit else with_coefficients(blocks, rates.results))
         functions.define("start", functions.ordered(trace(blocks, problem.start, inputs)), hoist=False)
         observed = trace(blocks, problem.observe, t, y, inputs)
         is_plain, self.outputs = problem.watch.observe is problem.observe, layout_of(observed)

@@ -154,7 +154,7 @@ def kernel_for(problem: Problem, method: Method, times: np.ndarray, alone: bool 
 def _workspace(problem: Problem, method: Method, width: int) -> ArrayWorkspace | ScalarWorkspace:
     if method.iterates or not method.solves:  # only a scalar graph gives the whole Jacobian
         with contextlib.suppress(Unsupported):
-            return ArrayWorkspace(problem, width, method.iterates)
+            return ArrayWorkspace(problem, width, method)
     if width == 1:
         raise Unsupported("only loops gain from a single lane")
     return ScalarWorkspace(problem, width, method)

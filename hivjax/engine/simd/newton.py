@@ -23,8 +23,8 @@ class SparseLinearisation:
 
     def __init__(self, workspace: ArrayWorkspace) -> None:
         self.workspace, self.lu = workspace, LanesLU(workspace, workspace.sparse_part.plan)
-        # In operations of the rates. A multiplication reads its places from a table, and large factors miss the cache.
-        self.solve_length, self.factor_length = 2 * self.lu.solve_length, 8 * self.lu.factor_length
+        # In operations of the rates. Factors large enough to count miss the cache.
+        self.solve_length, self.factor_length = self.lu.solve_length, 8 * self.lu.factor_length
 
     def at_start(self, loops: Looped, t: Node, y: Node, shift: Node) -> tuple["_Newton", None, bool]:
         """No pivot is unsound, since a poor solve only slows the iteration."""
