@@ -8,7 +8,7 @@ import numpy as np
 
 from hivjax.engine.methods.method import Attempt, Method, Preconditioner, Scalar, System, V, combine
 
-# The diagonal, the stage weights below it, and the error weights.
+# The diagonal, and the stage weights below it.
 _GAMMA = 0.205
 _STAGES = (
     (0.205,),
@@ -19,14 +19,14 @@ _STAGES = (
     (0.17845729560319554, 0, 1.0197467452199207, -0.22154535039396367, -0.03612491620526532, -0.5455337742259782),
     (-0.09554858675139874, 0, 0, 2.3386928037652464, -0.14043175608247527, -2.070587707956559, 0.7628752470251866),
 )  # fmt: skip
-_ERROR = (
-    0.004028378053609991, 0, 0, -0.0684700762345285, 0.019716427003038328, 0.07364888848796758, -0.016690375399811663,
-    -0.01223324191027586,
-)  # fmt: skip
 _TABLEAU = np.array([[0.0] * 8, *([*row, _GAMMA, *[0.0] * (7 - len(row))] for row in _STAGES)])
 _NODES = _TABLEAU.sum(1).round(15)
 _ITERATIONS = 3  # with the whole Jacobian
 _PROBE = 0.5
+_ERROR_CONSTANT = 4e-4  # of (hλ)⁵ in the estimate for y' = λy, which is near Tsit5's
+# A step's weights have order 4 if their products with these rows are right.
+_CONDITIONS = np.array([*(_NODES**k for k in range(4)), _TABLEAU @ _NODES**2])
+_INVERSE = np.linalg.inv(_TABLEAU[1:, 1:])
 
 
 def _guess(stage: int) -> np.ndarray:
@@ -40,15 +40,20 @@ def _dense_weights() -> np.ndarray:
 
     A very stiff state is exact at each stage, and the last two conditions give it the same order between them.
     """
-    c, stiff = _NODES, np.linalg.inv(_TABLEAU[1:, 1:])
-    conditions = [c**0, c, c**2, c**3, _TABLEAU @ c**2, *(np.append(0.0, stiff @ c[1:] ** k) for k in (3, 4))]
+    conditions = [*_CONDITIONS, *(np.append(0.0, _INVERSE @ _NODES[1:] ** k) for k in (3, 4))]
     values = np.vstack([np.diag([1, 1 / 2, 1 / 3, 1 / 4]), [0, 0, 0, 1 / 12], np.eye(4)[2:]])
     weights = np.linalg.lstsq(np.array(conditions), values)[0].T
     weights[-1] += _TABLEAU[-1] - weights.sum(0)
     return np.where(abs(weights) < 1e-9, 0.0, weights)
 
 
-_GUESSES, _DENSE = [_guess(stage) for stage in range(1, 8)], _dense_weights()
+def _error_weights() -> np.ndarray:
+    """The paper's see almost no error in exponential growth. The last condition bounds these for a very stiff state."""
+    growth, stiff = np.linalg.matrix_power(_TABLEAU, 4).sum(1), np.append(1.0, -_INVERSE @ _TABLEAU[1:, 0])
+    return np.linalg.lstsq(np.array([*_CONDITIONS, growth, stiff]), _ERROR_CONSTANT * np.eye(7)[5])[0]
+
+
+_GUESSES, _DENSE, _ERROR = [_guess(stage) for stage in range(1, 8)], _dense_weights(), _error_weights()
 _PROBE_VALUE = _PROBE ** np.arange(1, 5) @ _DENSE
 _PROBE_SLOPE = np.arange(1, 5) * _PROBE ** np.arange(4) @ _DENSE
 
@@ -69,7 +74,7 @@ def _step(system: System[V], t: Scalar, y: V, slope: V, h: Scalar) -> Attempt[V]
         unconverged.append(change)
     # Solving damps what a stiff state adds to the estimate, and turns the defect of the
     # dense output into its error.
-    error = solve(combine(None, np.divide(_ERROR, _GAMMA), stages))
+    error = solve(combine(None, _ERROR / _GAMMA, stages))
     inside = system.rates(t + h * _PROBE, combine(y, _PROBE_VALUE, stages, h))
     misfit = solve(combine(inside, -_PROBE_SLOPE, stages))
     dense = tuple(combine(None, weights, stages, h) for weights in _DENSE)

@@ -108,6 +108,8 @@ def write_attend(workspace: Workspace, method: Method) -> None:
         status = clock.status(graph, w.clock, w.reach, w.error, w.max_steps)
         if w.switching:
             status = graph.where((w.crossing > 0.0) & (status < -1.0), _AT_CROSSING, status)
+        if method.iterates:
+            watching.check_failures(w, writer, status)
         writer.assign([(w.status, watching.unless_in_doubt(w, status))])
         if not method.solves:
             watching.check_returns(w, writer, graph.equal(w.status, 0.0) | graph.equal(w.status, _AT_CROSSING))

@@ -92,6 +92,12 @@ def check_returns(w: Workspace, writer: Writer, pausing: Node) -> None:
         writer.assign([(w.status, unless_in_doubt(w, w.status))])
 
 
+def check_failures(w: Workspace, writer: Writer, status: Node) -> None:
+    """Doubts the runs that stop being finite after a fall. A reset may have taken the logarithm of a trace under 0."""
+    failed = w.graph.equal(status, float(Status.NOT_FINITE)) & (w.fallen > 0.0)
+    writer.assign([_noting(w.doubt, failed, Doubt.SURE)])
+
+
 def check_outputs(w: Workspace, writer: Writer) -> None:
     """Doubts the finished runs with an output that hangs on a fallen state. Such a state is lowest at the end."""
     graph, loops, count = w.graph, Looped(w, writer), w.sizes["bent"]
