@@ -12,6 +12,7 @@ NAMES = (
     "release",
     "switches",
     "real_size",
+    "gradients",
     "limit",
     "startup",
     "reproduction",

@@ -63,7 +63,9 @@ def plain_vmap(workload: "Workload", tolerance: float) -> Run:
 def heyoka(workload: "Workload", tolerance: float) -> Run:
     import heyoka as hy
 
-    count, batch, names = _state_count(workload), 8, list(workload.model.parameters)
+    from hivjax.compiler.llvm.machine import vector_width
+
+    count, batch, names = _state_count(workload), max(vector_width(), 4), list(workload.model.parameters)
     y = np.array(hy.make_vars(*(f"y{i}" for i in range(count))))
     rates = workload.rates(y, {name: hy.par[i] for i, name in enumerate(names)})
     integrator = hy.taylor_adaptive_batch(
