@@ -13,6 +13,7 @@ NAMES = (
     "switches",
     "real_size",
     "gradients",
+    "real_size_diffrax",
     "limit",
     "startup",
     "reproduction",

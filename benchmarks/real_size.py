@@ -80,14 +80,22 @@ def against_vmap(name: str, workload: Workload, target: float) -> None:
     report("first result", firsts["hivjax"], "s", at_most=round(firsts["plain"], 2))
 
 
+def other_shapes() -> list[tuple[str, Workload, float]]:
+    """Each with its name, and by how much it should beat the plain `vmap`."""
+    random = np.random.default_rng(0)
+    mixing, (origin, goal) = random.dirichlet(np.ones(200), 200), random.integers(0, 400, (2, 1600))
+    towns = grouped(400, lambda shares, xp: (0.8 * shares).at[goal].add(0.05 * shares[origin]))
+    return [
+        ("dense mixing among 200 groups, 1,000 states", grouped(200, lambda shares, xp: mixing @ shares), 3),
+        ("a network of 400 towns, 2,000 states", towns, 12),
+    ]
+
+
 def main() -> None:
     for ages in map(int, sys.argv[1:]) if sys.argv[1:] else (2, 8, 20):
         against_c(ages)
-    random = np.random.default_rng(0)
-    mixing, (origin, goal) = random.dirichlet(np.ones(200), 200), random.integers(0, 400, (2, 1600))
-    against_vmap("dense mixing among 200 groups, 1,000 states", grouped(200, lambda shares, xp: mixing @ shares), 3)
-    towns = grouped(400, lambda shares, xp: (0.8 * shares).at[goal].add(0.05 * shares[origin]))
-    against_vmap("a network of 400 towns, 2,000 states", towns, 12)
+    for case in other_shapes():
+        against_vmap(*case)
 
 
 if __name__ == "__main__":
