@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.compiler.graph.nodes import Graph, Level, Unsupported
+from hivjax.compiler.interpreter import in_haste
 from hivjax.compiler.llvm.machine import COMPILING, compile_module, shared_vector
 from hivjax.compiler.llvm.writer import Memory, Module, Writer
 from hivjax.compiler.loops.blocks import Blocks, Names
@@ -20,7 +21,6 @@ from hivjax.compiler.loops.schedule import Schedule
 from hivjax.compiler.loops.tracing import trace
 from hivjax.engine.problem import Arrays
 from hivjax.engine.simd.agreement import probe_inputs, require_agreement
-from hivjax.interrupts import interruptible
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Number
 from hivjax.precision import in_float64
@@ -153,7 +153,7 @@ class ArrayFunctions:
             with COMPILING, jax.core.eval_context():
                 self._blocks, inputs, vectors = signature.given(held, moving)
                 self._names = trace(self._blocks, self._traced, inputs, vectors)
-                self._expected = interruptible(self._under_jax)()
+                self._expected = self._under_jax()
         except Unsupported as error:
             self.fallback = str(error)
 
@@ -180,13 +180,12 @@ class ArrayFunctions:
         return _Mapped(lambda *arguments: self._traced(*arguments)[name][rows], self.signature, self._sizes)
 
     def _under_jax(self) -> list[Arrays]:
-        hasty = jax.jit(self._traced, compiler_options={"xla_backend_optimization_level": 0})
+        hasty = in_haste(self._traced)
         (own, shared), vectors = self._probes, self._held | self._moving
-        found = (
+        return [
             hasty(self.signature.named(own[:, lane], shared), {name: it[:, lane] for name, it in vectors.items()})
             for lane in range(min(_PROBES_CHECKED, self.signature.width))
-        )
-        return [jax.tree.map(np.asarray, it) for it in found]
+        ]
 
 
 class _Mapped:
