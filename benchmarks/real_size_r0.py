@@ -29,7 +29,9 @@ def grouped(groups: int, exposure: Callable[[Any], Any], births: str = "constant
         new, onward, people = infections(t, y, p)["acute"], p.progression * y.chronic, sum(y[name] for name in y)
         born = dict(constant=1e3, replacing=people, logistic=people * (3 - people / 1e3))[births]
         flows = dict(healthy=p.turnover * born - new, acute=new - 4 * y.acute, late=onward - p.treatment * y.late)
-        flows |= dict(chronic=4 * y.acute - onward - p.treatment * y.chronic, treated=p.treatment * (y.chronic + y.late))
+        flows |= dict(
+            chronic=4 * y.acute - onward - p.treatment * y.chronic, treated=p.treatment * (y.chronic + y.late)
+        )
         return {name: flow - p.turnover * y[name] for name, flow in flows.items()}
 
     nobody, contact = np.zeros(groups), np.random.default_rng(1).uniform(0.5, 1.5, groups)

@@ -56,7 +56,7 @@ def _position(key: str, part: str, labels: Sequence[str | int]) -> int:
     """A whole number is an index, unless the axis has whole numbers for labels."""
     if not isinstance(labels, range) and part in labels:
         return labels.index(part)
-    numbered = any(isinstance(label, str) and label.isdecimal() for label in labels)
+    numbered = not isinstance(labels, range) and any(str(label).isdecimal() for label in labels)
     if part.isdecimal() and not numbered and len(part) < 12 and int(part) < len(labels):
         return int(part)
     if isinstance(labels, range):

@@ -20,13 +20,22 @@ _AT_ONCE = 4  # independent sums hide the latency of an addition
 
 
 class Basis:
-    """Of the Krylov space of `start`. `columns[j, i]` is the entry (i, j) of the Hessenberg matrix."""
+    """Of the Krylov space of `start`. `columns[j, i]` is the entry (i, j) of the Hessenberg matrix.
 
-    def __init__(self, start: np.ndarray, most: int) -> None:
-        (self._size, width), self.count = start.shape, 0
+    With one of Gram and Schmidt's `passes` it stays orthogonal only until an eigenvector or a solution has converged.
+    """
+
+    def __init__(self, start: np.ndarray, most: int, passes: int = 2) -> None:
+        self._passes = passes
+        self._size, width = start.shape
         self._code, self._padded = _code(width), self._size + -self._size % _AT_ONCE
         self._vectors, self.columns = empty(most + 1, self._padded, width), empty(most, most + 1, width)
         self._address, self.length = self._vectors.ctypes.data, np.empty(width)
+        self.restart(start)
+
+    def restart(self, start: np.ndarray) -> None:
+        """In the same memory."""
+        self.count = 0
         self._append(start, 0, self.length)
 
     @property
@@ -47,7 +56,7 @@ class Basis:
 
     def _append(self, vector: np.ndarray, index: int, column: np.ndarray) -> None:
         self._vectors[index, : self._size], self._vectors[index, self._size :], column[...] = vector, 0.0, 0.0
-        self._code.call("append", self._address, self._padded, index, column)
+        self._code.call("append", self._address, self._padded, index, self._passes, column)
 
 
 def gmres(
@@ -126,9 +135,9 @@ def _code(width: int) -> MachineCode:
     def vector(writer: Writer, index: str) -> str:
         return writer.offset("%basis", writer.integer("mul", index, "%size"), width)
 
-    with module.function("append", "ptr %basis, i64 %size, i64 %count, ptr %column", width) as writer:
+    with module.function("append", "ptr %basis, i64 %size, i64 %count, i64 %passes, ptr %column", width) as writer:
         new = vector(writer, "%count")
-        with writer.loop(2), writer.loop("%count") as index:  # Gram and Schmidt's method needs a second pass
+        with writer.loop("%passes"), writer.loop("%count") as index:
             share, (entry,) = inner(writer, old := vector(writer, index), new), slots(graph, writer, "%column", index)
             update(writer, new, old, share, lambda a, b, factor: a - factor * b)
             writer.assign([(entry, entry + share)])

@@ -5,23 +5,21 @@ left Perron vector v, (ρ − θ) vᵀu = vᵀr, and vᵀu is near vᵀb or larg
 radius ρ, however K is scaled. Near a defective root u is huge, and so is r: such a lane is left to `components`.
 """
 
-import functools
+import threading
 from typing import NamedTuple
 
 import numpy as np
 
-from hivjax.compiler.graph.nodes import Graph, Node
-from hivjax.compiler.llvm.machine import COMPILING, MachineCode, compile_module
-from hivjax.compiler.llvm.writer import Module
 from hivjax.engine.control import EPSILON
-from hivjax.engine.simd.array_functions import empty
-from hivjax.engine.simd.krylov import Basis, Operator, dot, registers, slots
+from hivjax.engine.simd.krylov import Basis, Operator, dot
+from hivjax.reproduction.sparse.ritz_pairs import ritz_pair
 
-TOLERANCE = 1e-12
-
-_MOST_STEPS = 160
-_MOST_NEWTON_STEPS = 500
-_TESTED_EACH_STEP = 8  # after these, every third
+_TOLERANCE, _LEFT_TOLERANCE = 1e-12, 1e-10  # the left vector serves only the slopes
+_MOST_STEPS = 250
+_MOST_UNTESTED = 7  # steps in a row, unless the Krylov space has nearly closed
+_NEARLY_CLOSED = 1e-6
+_FEWEST_FOR_ESTIMATES = 24
+_KEPT = threading.local()
 _LEAST_LINK, _LEAST_WEIGHT, _WEIGHT_LEFT = 1e-7, 1e-13, 1e-6
 
 
@@ -31,28 +29,13 @@ class Perron(NamedTuple):
 
 
 def perron(product: Operator, size: int, lanes: np.ndarray) -> Perron:
-    width, most, going = len(lanes), min(size, _MOST_STEPS), lanes.copy()
-    basis, weights, norm = Basis(np.ones((size, width)), most), np.zeros((most, width)), np.zeros(width)
-    root, work, found = np.full(width, np.nan), empty(2, most, width), empty(3, width)
-    while going.any():
-        column, count = basis.extend(product(basis.last)), basis.count
-        norm = np.maximum(norm, np.abs(column).sum(axis=0))
-        last = ~(column[count] > EPSILON * norm) | (count == most)
-        is_due = count <= _TESTED_EACH_STEP or count % 3 == 0
-        if not (due := going & (is_due | last | (column[count] < 1e-6 * norm))).any():
-            continue
-        found[0] = np.where(due, norm * (1 + 1e-9), np.nan)
-        _code(width).call("ritz", basis.columns, most + 1, count, work[0], work[1], found)
-        (value, step, slope), ritz = found, work[0, :count] / found[2]
-        length = np.sqrt((ritz * ritz).sum(axis=0))
-        allowed = TOLERANCE * value * np.minimum(length, 1)
-        converged = due & (column[count] <= allowed * slope) & (np.abs(step) <= 100 * allowed) & (slope > 0)
-        if converged.any():
-            accurate = converged & (EPSILON * norm * length <= 100 * allowed)
-            root[accurate], weights[:count, accurate] = (value - step)[accurate], ritz[:, accurate]
-        going &= ~(converged | last)
-    vector = basis.combine(weights[: basis.count])
-    return Perron(np.where(vector.min(axis=0) >= -1e-8 * vector.max(axis=0), root, np.nan), vector)
+    return _arnoldi(product, np.ones((size, len(lanes))), None, _TOLERANCE, lanes)
+
+
+def left_vector(transpose: Operator, right: Perron, lanes: np.ndarray) -> Perron:
+    """Its root is NaN unless it is that of `right`."""
+    left = _arnoldi(transpose, right.vector, right.root * (1 + 1e-3), _LEFT_TOLERANCE, lanes)
+    return left._replace(root=np.where(np.abs(left.root / right.root - 1) < 100 * _LEFT_TOLERANCE, left.root, np.nan))
 
 
 def is_simple(product: Operator, right: Perron, left: Perron, lanes: np.ndarray) -> np.ndarray:
@@ -71,42 +54,45 @@ def is_simple(product: Operator, right: Perron, left: Perron, lanes: np.ndarray)
     return simple
 
 
-@functools.cache
-def _code(width: int) -> MachineCode:
-    """Newton's method from above on the Hessenberg matrix's determinant, which Hyman's recurrence gives.
+def _arnoldi(
+    product: Operator, start: np.ndarray, bound: np.ndarray | None, tolerance: float, lanes: np.ndarray
+) -> Perron:
+    """The root is sought from `bound` down."""
+    (size, width), going = start.shape, lanes.copy()
+    basis, most = _basis(start), min(size, _MOST_STEPS)
+    root, weights, regular = np.full(width, np.nan), np.zeros((most, width)), 1
+    estimate, change = np.full((2, width), np.inf)
+    while going.any():
+        image = product(basis.last)
+        if bound is None:  # the largest row sum, with room for a Ritz value that is still too high
+            bound = 1.05 * image.max(axis=0) * basis.length
+        below, count = basis.extend(image)[-1], basis.count
+        if count == regular or count == most:
+            due, regular = going, count + 1 + min(count // 4, _MOST_UNTESTED)
+        elif not (due := going & (below < _NEARLY_CLOSED * bound)).any():
+            continue
+        # Near the last estimate Newton's method is quick, but only from the bound is it sure of the rightmost root.
+        ending = due & (~(below > EPSILON * bound) | (count == most))
+        near = np.where(ending | (count < _FEWEST_FOR_ESTIMATES), bound, np.fmin(estimate + 2 * change, bound))
+        found = ritz_pair(basis, np.where(due, near, np.nan), tolerance)
+        if (again := found.converged & (near < bound)).any():
+            found = ritz_pair(basis, np.where(again, bound, np.where(due, near, np.nan)), tolerance)
+        change, estimate = np.where(due, [np.abs(found.value - estimate), found.value], [change, estimate])
+        if found.converged.any():
+            round_off = EPSILON * np.abs(basis.columns[:count, : count + 1]).max(axis=(0, 1)) * found.length
+            accurate = found.converged & (round_off <= 100 * tolerance * found.value * np.minimum(found.length, 1))
+            root[accurate], weights[:count, accurate] = found.value[accurate], found.vector[:, accurate]
+        going = going & ~(found.converged | ending)
+    vector = basis.combine(weights[: basis.count])
+    largest, residual = vector.max(axis=0), np.abs(product(vector) - root * vector).max(axis=0)
+    is_sound = (vector.min(axis=0) >= -1e4 * tolerance * largest) & (residual <= 1e3 * tolerance * root * largest)
+    return Perron(np.where(is_sound, root, np.nan), vector)
 
-    `found` holds the first guess, and then the root, the last step and the determinant's slope. `vector` over that
-    slope is the part of the first unit vector along the root's eigenvector.
-    """
-    graph, module = Graph(), Module()
-    arguments = "ptr %columns, i64 %pitch, i64 %count, ptr %vector, ptr %slopes, ptr %found"
-    with module.function("ritz", arguments, width) as writer:
-        (root, step, slope), (value,) = slots(graph, writer, "%found", 0, 3), registers(graph, writer, 1)
-        last, turns = writer.integer("sub", "%count", 1), writer.variable(start=0)
 
-        def at(pointer: str, index: str) -> Node:
-            return slots(graph, writer, pointer, index)[0]
-
-        def entry(row: str, column: str) -> Node:
-            return at("%columns", writer.integer("add", writer.integer("mul", column, "%pitch"), row))
-
-        writer.assign([(at("%vector", last), graph.constant(1.0)), (at("%slopes", last), graph.constant(0.0))])
-        with writer.repeat() as newton:
-            with writer.loop("%count") as done:
-                own = at("%vector", row := writer.integer("sub", last, done))
-                writer.assign([(value, root * own), (slope, own + root * at("%slopes", row))])
-                with writer.loop("%count", row) as column:
-                    factor = entry(row, column)
-                    terms = (value, at("%vector", column)), (slope, at("%slopes", column))
-                    writer.assign((total, total - factor * term) for total, term in terms)
-                with writer.when(writer.integer("icmp sgt", row, 0)):
-                    inverse = 1.0 / entry(row, above := writer.integer("sub", row, 1))
-                    writer.assign([(at("%vector", above), value * inverse), (at("%slopes", above), slope * inverse)])
-            writer.assign([(step, value / slope)])
-            falling = (step > root * (2 * EPSILON)) & (root > 0.0)
-            writer.store(turn := writer.integer("add", writer.load(turns), 1), turns)
-            writer.leave_if(writer.integer("icmp eq", turn, _MOST_NEWTON_STEPS), newton)
-            writer.leave_if(writer.integer("icmp eq", writer.lanes_where(falling), 0), newton)
-            writer.assign([(root, graph.where(falling, root - step, root))])
-    with COMPILING:
-        return compile_module(str(module))
+def _basis(start: np.ndarray) -> Basis:
+    """Each thread keeps its last, since new pages of memory would cost as much as the arithmetic."""
+    if (basis := getattr(_KEPT, "basis", None)) and basis.last.shape == start.shape:
+        basis.restart(start)
+    else:
+        basis = _KEPT.basis = Basis(start, min(len(start), _MOST_STEPS), passes=1)
+    return basis

@@ -8,7 +8,7 @@ from scipy.sparse import csc_array
 from hivjax.engine.simd.array_functions import ArrayFunctions, LaneInputs
 from hivjax.engine.simd.krylov import dot
 from hivjax.reproduction.faults import Fault
-from hivjax.reproduction.sparse.arnoldi import TOLERANCE, is_simple, perron
+from hivjax.reproduction.sparse.arnoldi import is_simple, left_vector, perron
 from hivjax.reproduction.sparse.equations import Equations
 from hivjax.reproduction.sparse.linear_systems import Matrix, Solver
 from hivjax.reproduction.sparse.settling import DiseaseFree
@@ -59,8 +59,8 @@ class Generation:
             self._note(Fault.NOT_CONVERGED, failed)
             return by_inputs(**vectors, **weights)
 
-        right, left = self._right, perron(lambda v: worth(v)[self._receiving], len(self._receiving), lanes)
-        lanes = is_simple(self._product, right, left, lanes & (np.abs(left.root / right.root - 1) < 1e3 * TOLERANCE))
+        right, left = self._right, left_vector(lambda v: worth(v)[self._receiving], self._right, lanes)
+        lanes = is_simple(self._product, right, left, lanes & ~np.isnan(left.root))
         u, v = np.where(lanes, right.vector, 0.0), np.where(lanes, left.vector / dot(left.vector, right.vector), 0.0)
         total, counts = of_vectors(u, v), lanes.astype(int)
         if matrices := self._columns(self._sound & ~lanes):
