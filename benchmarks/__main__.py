@@ -14,6 +14,7 @@ NAMES = (
     "real_size",
     "gradients",
     "real_size_diffrax",
+    "real_size_r0",
     "limit",
     "startup",
     "reproduction",

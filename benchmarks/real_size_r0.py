@@ -1,4 +1,4 @@
-"""R0, its gradient and a threshold for models of hundreds to thousands of states, on one core, against a run of each."""
+"""R0, its gradient and a threshold for models of up to thousands of states, on one core, against a run of each."""
 
 import functools
 import sys
@@ -50,7 +50,7 @@ def against_a_run(name: str, model: hj.Model, **solver: Any) -> None:
     report("first R0", seconds(lambda: hj.r0(model, **solver)), "s")
     random, solver = np.random.default_rng(0), solver | dict(threads=1)
     samples = {key: it * random.uniform(0.75, 1.25, SAMPLES) for key, it in model.parameters.items() if not np.ndim(it)}
-    slopes = functools.partial(hj.elasticities, model, "R0", samples, **solver)
+    slopes = functools.partial(hj.elasticities, model, samples, **solver)
     report("first elasticities", seconds(slopes), "s")
     work = dict(
         run=lambda: hj.simulate(model, stratified.TIMES, samples, outputs=["prevalence"], threads=1),

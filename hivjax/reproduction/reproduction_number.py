@@ -81,7 +81,7 @@ def check(model: Model, options: Options) -> None:
     """Also refuses a model that has no R0 at its defaults nor anywhere near them, and warns of one that is in doubt."""
     require_structure(model, options)
     steady, when = _with_constant_rates(model, options), Options(at=options.at, period=options.period)
-    near = cached(steady, "R0 nearby", lambda: values(Inputs(model, {}, nearby_parameters(model)), when).values)
+    near = cached(steady, "R0 nearby", lambda: _near_defaults(model, when))
     if near["fault"].all():
         raise InputError(f"{model.name} has no R0: {explain(model, near['fault'][0])}")
     if model.disease_free is None and not (near["R0"] > 0).any() and transmits(steady):
@@ -111,6 +111,11 @@ def report_faults(inputs: Inputs, found: Batch, options: Options) -> None:
             f"{failed.size:,} of {faults.size:,} samples have no R0 and hold NaN. "
             f"In the first, sample {first}{f' ({place[:200]})' if place else ''}, {explain(model, faults[first])}"
         )
+
+
+def is_large(model: Model, options: Options) -> bool:
+    """Whether its R0 takes the sparse route."""
+    return options.period is None and is_sparse(autonomous(model, options), options)
 
 
 def values(inputs: Inputs, options: Options) -> Runs:
@@ -167,7 +172,7 @@ def gradients(inputs: Inputs, keys: tuple[str, ...], options: Options) -> tuple[
 
 def warn_of_kinks(inputs: Inputs, keys: Sequence[str], r0: np.ndarray, slopes: np.ndarray, options: Options) -> None:
     """Where R0's derivatives [sample, key] jump at the least change in the parameters, as when two groups tie."""
-    rows, random = slice(_SAMPLES_FOR_KINKS), np.random.default_rng(0)
+    rows, random = slice(8 if is_large(inputs.model, options) else _SAMPLES_FOR_KINKS), np.random.default_rng(0)
     here = Inputs(inputs.model, inputs.fixed, {key: value[rows] for key, value in inputs.varied.items()})
     known, points = {**inputs.model.parameters, **here.changes}, current_values(here, keys)
     names = [name for name in known if name in keys or any(name == split_element(key)[0] for key in keys)]
@@ -206,6 +211,13 @@ def traced(model: Model, changes: Changes, options: Options) -> tuple[jax.Array,
         value, fault = sparse_r0.traced(model, changes, options, dense)
         return value, status_of(jnp, fault)
     return cached(model, "traced R0", lambda: jax.jit(compute))(dict(changes))
+
+
+def _near_defaults(model: Model, options: Options) -> Batch:
+    """The defaults alone spare a large model the code for array parameters that vary, if they have an R0."""
+    if is_large(model, options) and (found := values(Inputs(model, {}, {}), options).values)["R0"][0] > 0:
+        return found
+    return values(Inputs(model, {}, nearby_parameters(model)), options).values
 
 
 def _with_constant_rates(model: Model, options: Options) -> Model:

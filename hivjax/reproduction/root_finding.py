@@ -12,26 +12,31 @@ import numpy as np
 Function = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Brackets = tuple[np.ndarray, np.ndarray, np.ndarray]  # sample, one end, the other end
 
-_EXACT = 1e-15
+EXACT = 1e-15
 _CONTINUOUS = 1e-7  # a change of sign that leaves more than this is a jump, not a zero
-_HALVINGS = 54
+HALVINGS = 54
 _MAX_ITERATIONS = 120
 
 
-def find_zeros(function: Function, nodes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sample and the place of each zero, from increasing `nodes` and the `values` there, both [sample, node]."""
+def find_zeros(
+    function: Function, nodes: np.ndarray, values: np.ndarray, exact: float = EXACT, halvings: int = HALVINGS
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sample and the place of each zero, from increasing `nodes` and the `values` there, both [sample, node].
+
+    A value within `exact` is zero. An edge is approached by so many `halvings`.
+    """
     from scipy.optimize.elementwise import find_root
 
-    values = np.where(np.abs(values) <= _EXACT, 0.0, values)
+    values = np.where(np.abs(values) <= exact, 0.0, values)
     rows, left = np.nonzero(values[:, :-1] * values[:, 1:] < 0)
     brackets = [(rows, nodes[rows, left], nodes[rows, left + 1]), *_in_dips(function, nodes, values)]
-    brackets += [_at_edges(function, nodes[:, ::way], values[:, ::way]) for way in (1, -1)]
+    brackets += [_at_edges(function, nodes[:, ::way], values[:, ::way], halvings) for way in (1, -1)]
     samples, first, second = map(np.concatenate, zip(*brackets, strict=True))
     hit_samples, hits = np.nonzero(values == 0)[0], nodes[values == 0]
     if not samples.size:
         return hit_samples, hits
     ends = np.minimum(first, second), np.maximum(first, second)
-    root = find_root(function, ends, args=(samples,), tolerances=dict(fatol=_EXACT), maxiter=_MAX_ITERATIONS)
+    root = find_root(function, ends, args=(samples,), tolerances=dict(fatol=exact), maxiter=_MAX_ITERATIONS)
     real = np.abs(root.f_x) <= _CONTINUOUS
     return np.append(hit_samples, samples[real]), np.append(hits, root.x[real])
 
@@ -57,7 +62,7 @@ def _in_dips(function: Function, nodes: np.ndarray, values: np.ndarray) -> list[
     return [(rows[crosses], end[crosses], lowest.x[crosses]) for end in (three[0], three[2])]
 
 
-def _at_edges(function: Function, nodes: np.ndarray, values: np.ndarray) -> Brackets:
+def _at_edges(function: Function, nodes: np.ndarray, values: np.ndarray, halvings: int) -> Brackets:
     """Zeros between a node and the next one, where the function has ended, unless it is heading away from zero."""
     rows, last = np.nonzero(~np.isnan(values[:, :-1]) & np.isnan(values[:, 1:]))
     sign = np.sign(values[rows, last])
@@ -65,7 +70,7 @@ def _at_edges(function: Function, nodes: np.ndarray, values: np.ndarray) -> Brac
     promising = (sign != 0) & ~(earlier * 0.999 <= values[rows, last] * sign)
     rows, last, sign = rows[promising], last[promising], sign[promising]
     inside, outside, crossed = nodes[rows, last], nodes[rows, last + 1], np.zeros(len(rows), bool)
-    for _ in range(_HALVINGS):
+    for _ in range(halvings):
         if not (going := np.flatnonzero(~crossed)).size:
             break
         middle = (inside[going] + outside[going]) / 2

@@ -27,15 +27,34 @@ from hivjax.model.types import GivenParameters
 from hivjax.model.values import CONSTRAINT_SLACK, real_array
 from hivjax.progress import progress
 from hivjax.reproduction import reproduction_number
-from hivjax.reproduction.root_finding import find_zeros
+from hivjax.reproduction.root_finding import EXACT, HALVINGS, find_zeros
 from hivjax.sampling.domain import design_domain
 from hivjax.sampling.grids import Levels, full_grid, grid_axes
 from hivjax.sampling.space import Ranges, Space
 
-# Distances from the end of a range, as multiples of the default's: close steps near it, and strides far from it.
-_LADDER = 10.0 ** np.array([-12, -9, -6, -4, -3, *np.linspace(-2, 2, 25), 3, 4, 6, 9, 12])
-_SHARES = np.array([1e-9, 1e-6, 1e-4, 1e-3, 1e-2, *np.arange(1, 32) / 32, 0.99, 0.999, 0.999999])
 _BLOCK = 4096
+
+
+class _Scan(NamedTuple):
+    ladder: np.ndarray  # distances from the end of a range, as multiples of the default's
+    shares: np.ndarray  # of a finite range
+    exact: float
+    halvings: int
+
+
+_FINE = _Scan(
+    10.0 ** np.array([-12, -9, -6, -4, -3, *np.linspace(-2, 2, 25), 3, 4, 6, 9, 12]),
+    np.array([1e-9, 1e-6, 1e-4, 1e-3, 1e-2, *np.arange(1, 32) / 32, 0.99, 0.999, 0.999999]),
+    EXACT,
+    HALVINGS,
+)
+# For a large model, where each value costs as much as a run.
+_COARSE = _Scan(
+    10.0 ** np.array([-9, -3, -1.5, -1, -0.5, 0, 0.5, 1, 1.5, 3, 6]),
+    np.array([1e-6, 1e-2, *np.arange(1, 8) / 8, 0.99, 0.999999]),
+    1e-12,
+    10,
+)
 
 
 class Thresholds(NamedTuple):
@@ -147,7 +166,8 @@ def r0_along(inputs: Inputs, key: str, values: np.ndarray, samples: np.ndarray, 
 
 def find_thresholds(inputs: Inputs, key: str, ends: tuple[float, float], options: Options) -> Thresholds:
     size, own = inputs.size or 1, current_values(inputs, [key])[:, 0]
-    common = _scan_nodes(*ends, current_values(Inputs(inputs.model, {}, {}), [key])[0, 0])
+    scan = _COARSE if reproduction_number.is_large(inputs.model, options) else _FINE
+    common = _scan_nodes(scan, *ends, current_values(Inputs(inputs.model, {}, {}), [key])[0, 0])
     found = Thresholds(np.full(size, np.nan), np.zeros(size, int), np.empty(size), np.empty(size))
     width = max((value[0].size for value in inputs.varied.values()), default=1)
     block = max(_BLOCK // width, 1)
@@ -159,8 +179,9 @@ def find_thresholds(inputs: Inputs, key: str, ends: tuple[float, float], options
                 return r0_along(inputs, key, values, samples.astype(int) + first, options) - 1
 
             nodes = _with_own_values(common, own[rows])
-            scanned = excess(nodes.ravel(), np.repeat(rows - first, len(common))).reshape(nodes.shape)
-            samples, zeros = find_zeros(excess, nodes, scanned)
+            # Node by node, so that the lanes of a vector have like work.
+            scanned = excess(nodes.T.ravel(), np.tile(rows - first, len(common))).reshape(nodes.T.shape).T
+            samples, zeros = find_zeros(excess, nodes, scanned, scan.exact, scan.halvings)
             order = np.lexsort((zeros, np.abs(zeros - own[samples + first]), samples))
             crossing, best, counts = np.unique(samples[order], return_index=True, return_counts=True)
             found.nearest[crossing + first], found.crossings[crossing + first] = zeros[order[best]], counts
@@ -211,12 +232,12 @@ def read_plane(space: Ranges) -> Space:
     return space
 
 
-def _scan_nodes(low: float, high: float, default: float) -> np.ndarray:
+def _scan_nodes(scan: _Scan, low: float, high: float, default: float) -> np.ndarray:
     """They depend on the model alone, so that a sample's result does not depend on its neighbours."""
     anchor = low if math.isfinite(low) else high if math.isfinite(high) else 0.0
-    steps = (abs(default - anchor) or 1.0) * _LADDER
+    steps = (abs(default - anchor) or 1.0) * scan.ladder
     if math.isfinite(high - low):
-        even = low + (high - low) * _SHARES
+        even = low + (high - low) * scan.shares
         close = anchor + steps[(steps < (high - low) / 32) & (abs(default - anchor) < (high - low) / 32)]
         return np.unique([low, *close, *even, high])
     nodes = np.unique([anchor, *(anchor - steps), *(anchor + steps)])

@@ -21,12 +21,12 @@ from hivjax.reproduction.sparse.components import dominant, perron_vectors
 TOWNS = 50
 random = np.random.default_rng(0)
 ROADS = random.random((TOWNS, TOWNS)) * (random.random((TOWNS, TOWNS)) < 0.08)
-TRAVEL = random.dirichlet(np.ones(TOWNS), TOWNS)
+TRAVEL = random.dirichlet(np.ones(TOWNS), TOWNS).T - np.eye(TOWNS)
 SIZES, SEEDS = random.uniform(500, 2000, TOWNS), random.uniform(0, 100, (TOWNS, 3))
 PARAMETERS = dict(
     contact=random.uniform(0.5, 1, TOWNS), local=1.0, roads=0.3, onward=0.0, travel=0.0, progression=0.5, recovery=0.2,
     births=0.03, renewal=0.0, deaths=0.03, vaccination=0.1, waning=0.2, refusal=0.0,
-    imported=0.0, arriving=0.0, claimed=1.0, unlisted=0.0, crowding=0.0,
+    leak=0.0, moving=0.0, imported=0.0, arriving=0.0, claimed=1.0, unlisted=0.0, crowding=0.0,
 )  # fmt: skip
 KEYS = ("contact[7]", "local", "roads", "progression", "recovery", "vaccination", "waning", "initial.S[3]")
 CLOSED = dict(births=0.0, deaths=0.0)
@@ -47,10 +47,13 @@ def rates(y, p, xp, crowded):
     born = p["births"] * SIZES + p["renewal"] * (S.sum() + V.sum()) * SIZES / SIZES.sum()
     moved = p["vaccination"] * S - p["waning"] * V
     return dict(
-        S=born - new[0] - moved - (deaths + p["refusal"]) * S + p["recovery"] * ill.sum(1),
+        S=born - new[0] - moved - (deaths + p["refusal"]) * S + p["recovery"] * ill.sum(1) + p["moving"] * (TRAVEL @ S),
         V=moved - new[1] - deaths * V,
         R=p["refusal"] * S,
-        I=staged + p["travel"] * (TRAVEL.T @ ill - ill) + p["arriving"] + p["unlisted"] * y["V"][:, None],
+        I=staged
+        + p["travel"] * ((TRAVEL - p["leak"] * np.eye(TOWNS)) @ ill)
+        + p["arriving"]
+        + p["unlisted"] * y["V"][:, None],
     )
 
 
@@ -115,6 +118,8 @@ def assert_agrees(case, crowded=False):
 CASES = {
     "a network": {},
     "a dense transition matrix": dict(travel=0.7),
+    "a way out in a long sum": CLOSED | dict(travel=0.7, leak=0.2, recovery=0.0),
+    "migration": CLOSED | dict(moving=0.4),
     "nearly uncoupled": dict(roads=1e-7),
     "uncoupled": dict(roads=0.0),
     "reducible": dict(roads=0.0, onward=0.5),

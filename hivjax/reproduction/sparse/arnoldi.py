@@ -67,7 +67,7 @@ def _arnoldi(
         if bound is None:  # the largest row sum, with room for a Ritz value that is still too high
             bound = 1.05 * image.max(axis=0) * basis.length
         below, count = basis.extend(image)[-1], basis.count
-        if count == regular or count == most:
+        if count in (regular, most):
             due, regular = going, count + 1 + min(count // 4, _MOST_UNTESTED)
         elif not (due := going & (below < _NEARLY_CLOSED * bound)).any():
             continue

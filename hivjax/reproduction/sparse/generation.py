@@ -101,9 +101,7 @@ class Generation:
         no_flow = 1e-2 * NEGLIGIBLE_RATE * sizes.sum(axis=0) * np.abs(healthy).sum(axis=0)
         arriving, changing, unexplained = inflows.max(axis=1)
         # V has no positive entry off its diagonal, unless a flow is negative or `new_infections` claims too much.
-        wrong_way = np.maximum(entries, 0.0)
-        wrong_way[: pattern.size] = 0.0
-        excess = pattern.summing @ wrong_way + matrix.rest - matrix.round_off
+        excess = matrix.positive_part()
         transmits, self._unlisted = (gross != 0).any(axis=0), unexplained > 1e3 * no_flow
         self._note(Fault.UNSETTLED, ~self._state.found)
         self._note(Fault.NEW_INFECTIONS_REMAIN, arriving > no_flow)
@@ -112,11 +110,12 @@ class Generation:
         self._note(Fault.MISMATCH, ((new > 0) & (excess[rows] > _ROUND_OFF * new)).any(axis=0))
 
         self._solver = Solver(matrix)
-        pivots, floors = self._solver.factors.pivots, NEGLIGIBLE_RATE * sizes
+        pivots, floors = self._solver.pivots, NEGLIGIBLE_RATE * sizes
         self._singular, growing = (np.abs(pivots) <= floors).any(axis=0), (pivots < -floors).any(axis=0)
-        if (iterated := self._sound & ~matrix.exact & ~self._singular).any():  # an M-matrix has a positive inverse
+        if (iterated := self._sound & ~matrix.exact).any():  # an M-matrix has a positive inverse
             times = self._solver.solve(pattern.probe, iterated)
-            self._singular |= iterated & ((np.abs(times) * floors).max(axis=0) > 1)
+            endless = (np.abs(times) * (sizes + np.abs(matrix.rest))).max(axis=0) * NEGLIGIBLE_RATE > 1
+            self._singular = np.where(iterated, endless | (self._singular & self._solver.failed), self._singular)
             growing = np.where(iterated, (times < 0).any(axis=0) & ~self._solver.failed, growing)
         self._note(Fault.SINGULAR, self._singular & transmits)
         self._note(Fault.GROWING, growing & ~(self._singular & ~matrix.exact))

@@ -20,7 +20,7 @@ class LinearLimit:
 
     def __init__(self, matrix: Matrix, other_rate: np.ndarray, lanes: np.ndarray) -> None:
         self.lanes, self._solver, probe = lanes, Solver(matrix), matrix.pattern.probe
-        self.fastest = np.abs(matrix.diagonal).max(axis=0) + other_rate + 1e-100
+        self.fastest = (np.abs(matrix.diagonal) + np.abs(matrix.rest)).max(axis=0) + other_rate + 1e-100
         self._shift, self._powers = np.zeros(len(lanes)), np.ones(len(lanes), int)
         times = self._solver.solve(probe, lanes)
         regular = (np.abs(times).max(axis=0) * self.fastest < 0.1 / NEGLIGIBLE_RATE) & ~self._solver.failed
@@ -40,7 +40,7 @@ class LinearLimit:
                 before = after
         self.exact = matrix.exact
         # Either shows that A is an M-matrix, under which nothing grows.
-        self.decays = np.where(matrix.exact, (self._solver.factors.pivots > 0).all(axis=0), (times > 0).all(axis=0))
+        self.decays = np.where(matrix.exact, (self._solver.pivots > 0).all(axis=0), (times > 0).all(axis=0))
 
     @property
     def failed(self) -> np.ndarray:

@@ -52,10 +52,12 @@ class Pattern:
 
     def __init__(self, part: SparsePart) -> None:
         self.size, self.lu = part.size, SparseLU(part.rows, part.columns, part.size, part.width)
-        weights = np.random.default_rng(0).uniform(1, 2, part.size)
+        weights = (random := np.random.default_rng(0)).uniform(1, 2, part.size)
         self.probe = np.repeat(weights[:, None], part.width, axis=1)  # a positive vector of no special form
         # Times the entries, this gives the sparse part's product with `probe`.
         self.summing = csr_array((weights[part.columns], (part.rows, np.arange(len(part.rows)))))
+        self.halves = [(half := random.random(part.size) < 0.5), ~half]
+        self.half_summing = [csr_array(self.summing.multiply(half[part.columns])) for half in self.halves]
 
 
 class Matrix:
@@ -69,6 +71,17 @@ class Matrix:
         self.rest = self.probed - sparse  # the product of what the sparse part leaves out
         self.exact = (np.abs(self.rest) <= self.round_off).all(axis=0) & pattern.lu.is_exact
 
+    def positive_part(self) -> np.ndarray:
+        """The probe's product with the positive entries off the diagonal, or outside the sparse part at most that."""
+        pattern, positive = self.pattern, np.maximum(self.entries, 0.0)
+        positive[: pattern.size] = 0.0
+        found = pattern.summing @ positive
+        # Half of the probe leaves the diagonal out of the other half's rows.
+        for half, summing in zip(pattern.halves, pattern.half_summing, strict=True) if not self.exact.all() else ():
+            others = self.product(pattern.probe * half[:, None]) - summing @ np.minimum(self.entries, 0.0)
+            found = np.where(~half[:, None] & ~self.exact, others, found)
+        return found - self.round_off
+
 
 class Solver:
     """For shift·I + `matrix`. In a lane where the sparse factors are not `exact`, they precondition GMRES."""
@@ -78,6 +91,13 @@ class Solver:
         if shift is not None:
             (entries := entries.copy())[: matrix.pattern.size] += shift
         self.factors = matrix.pattern.lu.factorise(entries)
+        self.pivots = self.factors.pivots
+        least = NEGLIGIBLE_RATE * np.abs(matrix.diagonal)
+        if not matrix.exact.all() and (weak := ~matrix.exact & ~(self.pivots > least).all(axis=0)).any():
+            # The only way out of a state may lie in a long sum.
+            missing = np.abs(matrix.rest).max(axis=0) + 1e-6 * np.abs(matrix.diagonal).max(axis=0)
+            (entries := entries.copy())[: matrix.pattern.size] += np.where(weak, missing, 0.0)
+            self.factors = matrix.pattern.lu.factorise(entries)
         self.failed = np.zeros(len(matrix.exact), bool)  # whether some solve did not converge
 
     def solve(self, right: np.ndarray, lanes: np.ndarray, transpose: Operator | None = None) -> np.ndarray:
