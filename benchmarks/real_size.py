@@ -82,6 +82,8 @@ def against_vmap(name: str, workload: Workload, target: float) -> None:
 
 def other_shapes() -> list[tuple[str, Workload, float]]:
     """Each with its name, and by how much it should beat the plain `vmap`."""
+    for ages in (8, 20):
+        stiff(ages)
     random = np.random.default_rng(0)
     mixing, (origin, goal) = random.dirichlet(np.ones(200), 200), random.integers(0, 400, (2, 1600))
     towns = grouped(400, lambda shares, xp: (0.8 * shares).at[goal].add(0.05 * shares[origin]))
@@ -89,6 +91,23 @@ def other_shapes() -> list[tuple[str, Workload, float]]:
         ("dense mixing among 200 groups, 1,000 states", grouped(200, lambda shares, xp: mixing @ shares), 3),
         ("a network of 400 towns, 2,000 states", towns, 12),
     ]
+
+
+def stiff(ages: int) -> None:
+    heading(f"stratified and stiff, {256 * ages:,} states")
+    model, samples = stratified.model(ages), dict(transmission=np.linspace(0.2, 0.4, 32))
+    run = functools.partial(hj.simulate, model, stratified.TIMES, outputs=["prevalence"], threads=1)
+    fast, faster = (dict(jailing=rate, release=9 * rate) for rate in (50.0, 1e5))
+    report("first result, of one run", seconds(functools.partial(run, fast)), "s")
+    exact = run(fast, solver="explicit", rtol=1e-8).prevalence
+    report("error", float(abs(run(fast).prevalence - exact).max() / exact.max()), "", at_most=ERROR_BOUND)
+    changes = {"plain": {}, "jailing=50": fast, "jailing=100,000": faster}
+    runs = {label: functools.partial(run, samples | change) for label, change in changes.items()}
+    times = best_times(
+        runs | {"with the solver named": functools.partial(run, samples | fast, solver="esdirk")}, rounds=3
+    )
+    for label in list(times)[1:]:
+        report(f"{label}, against the run that is not stiff", times[label] / times["plain"], "×", at_most=10)
 
 
 def main() -> None:

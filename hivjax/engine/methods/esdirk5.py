@@ -30,9 +30,9 @@ _INVERSE = np.linalg.inv(_TABLEAU[1:, 1:])
 
 
 def _guess(stage: int) -> np.ndarray:
-    """Weights for a stage's first value, from a parabola through the slopes before it."""
-    powers = np.vander(_NODES, min(stage, 3)).T
-    return _TABLEAU[stage, :stage] + _GAMMA * np.linalg.lstsq(powers[:, :stage], powers[:, stage])[0]
+    """Weights for a stage's first value, of the highest order that the slopes before it allow."""
+    rows = _CONDITIONS[[0, 1, 2, 4, 3][:stage]]
+    return _TABLEAU[stage, :stage] + _GAMMA * np.linalg.lstsq(rows[:, :stage], rows[:, stage], rcond=1e-8)[0]
 
 
 def _dense_weights() -> np.ndarray:
