@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from operations import OPERATIONS, index
+from operations import OPERATIONS
 
 from hivjax.compiler.graph.arrays import filled
 from hivjax.compiler.graph.derivative import jacobian
@@ -119,7 +119,6 @@ def test_powers_and_remainders_follow_numpy_at_special_values(version, unchecked
     [
         (lambda x: jnp.sort(x)[0], "'sort'"),
         (lambda x: x.astype(jnp.float32).sum(), "float32"),
-        (lambda x: x.at[index(x[0])].set(1.0), "computed index"),
         (lambda x: lax.while_loop(lambda a: a < 3, lambda a: a + 1, x[0]), "'while'"),
     ],
 )

@@ -152,3 +152,18 @@ def test_fits_get_the_same_derivatives_either_way(monkeypatch):
         np.testing.assert_allclose(found, expected, rtol=1e-4)
     for found, expected in zip(objective().measure_slope(values, noise).local[:2], forwards, strict=False):
         np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("groups", [2, 300])
+def test_a_table_of_parameters_is_read_by_year(groups, reverse):
+    uptake = np.random.default_rng(0).uniform(0.1, 0.3, (8, groups))
+    model = hj.Model(
+        lambda t, y, p: dict(S=-(p.uptake[jnp.floor(t).astype(int)] + jnp.interp(t, np.arange(3.0), p.risk)) * y.S),
+        initial=dict(S=np.ones(groups)),
+        parameters=dict(uptake=uptake, risk=np.array([0.1, 0.2, 0.3])),
+        outputs=dict(second=lambda t, y, p: y.S[1]),
+    )
+    keys = ["uptake[0,1]", "uptake[2,1]", "uptake[3,1]", "uptake[1,0]", "risk[0]", "risk[1]", "risk[2]"]
+    left = np.exp(-uptake[:3, 1] @ [1, 1, 0.5] - 0.55)
+    found = slopes(model, [0, 2.5], keys, outputs="second")["second"][0, 1]
+    np.testing.assert_allclose(found, -left * np.array([1, 0.5, 0, 0, 0.5, 1, 1]), rtol=1e-5)

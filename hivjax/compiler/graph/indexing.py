@@ -24,11 +24,10 @@ def _dynamic_slice(graph: Graph, x: np.ndarray, *starts: np.ndarray, slice_sizes
 
 
 def _dynamic_update(graph: Graph, x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
-    corner = np.clip([_known_indices(start) for start in starts], 0, np.subtract(x.shape, update.shape))
-    x = x.copy()
-    window: Any = (*map(slice, corner, corner + update.shape), ...)
-    x[window] = update
-    return x
+    result, moves = x.copy(), [(axis, it.item(), x.shape[axis] - update.shape[axis]) for axis, it in enumerate(starts)]
+    for place in np.ndindex(update.shape):
+        _write(result, np.array(place, int), moves, graph.constant(True), lambda old, new: new, update.item(place))
+    return result
 
 
 def _windows(
@@ -54,6 +53,17 @@ def _read(x: np.ndarray, place: np.ndarray, starts: list[Start]) -> Node:
     (axis, start, last), rest = starts[0], starts[1:]
     candidates = [int(min(max(start.value, 0), last))] if start.op == "const" else range(last + 1)
     return choose(start, [_read(x, place + shift * (np.arange(x.ndim) == axis), rest) for shift in candidates])
+
+
+def _write(x: np.ndarray, place: np.ndarray, starts: list[Start], hit: Node, combine: Combine, update: Node) -> None:
+    """Where `hit` holds, change the element at `place` in a window whose starts are clamped to fit."""
+    if not starts:
+        x[tuple(place)] = hit.graph.where(hit, combine(x[tuple(place)], update), x[tuple(place)])
+        return
+    (axis, start, last), rest = starts[0], starts[1:]
+    for shift in [int(min(max(start.value, 0), last))] if start.op == "const" else range(last + 1):
+        here = hit & (start >= shift if shift else True) & (start <= shift if shift < last else True)
+        _write(x, place + shift * (np.arange(x.ndim) == axis), rest, here, combine, update)
 
 
 def _fits(graph: Graph, starts: list[Start], mode: GatherScatterMode) -> Node:
@@ -98,24 +108,14 @@ def _scatter(combine: Combine) -> Callable[..., np.ndarray]:
         mode: Any,
         **_: Any,
     ) -> np.ndarray:
-        _known_indices(indices)
         result, mode = x.copy(), GatherScatterMode.FILL_OR_DROP if mode == GatherScatterMode.PROMISE_IN_BOUNDS else mode
         for (place, starts), update in zip(
             _windows(x, indices, updates.shape, dimension_numbers), updates.flat, strict=True
         ):
-            if _fits(graph, starts, mode).value:
-                for axis, start, last in starts:
-                    place[axis] += min(max(start.value, 0), last)
-                result[tuple(place)] = combine(result[tuple(place)], update)
+            _write(result, place, starts, _fits(graph, starts, mode), combine, update)
         return result
 
     return rule
-
-
-def _known_indices(indices: np.ndarray) -> np.ndarray:
-    if any(node.op != "const" for node in indices.flat):
-        raise Unsupported("it writes to an array at a computed index")
-    return np.array([node.value for node in indices.flat], int).reshape(indices.shape)
 
 
 INDEXING_RULES: dict[str, Callable[..., Any]] = {

@@ -163,8 +163,9 @@ def _indexed(blocks: Blocks, equation: JaxprEqn, operands: list[Names]) -> Names
         operands[2:] if name == "dynamic_update_slice" else operands[1:] if name == "dynamic_slice" else operands[1:2]
     )
     indices: list[Any] = list(map(blocks.values, where))
-    if any(index is None for index in indices):
-        return None
+    if unknown := [axis for axis, index in enumerate(indices) if index is None]:
+        is_large_table = name.startswith("dynamic") and len(unknown) == 1 and x.size > _MOST_UNROLLED // 4
+        return _row_of_table(blocks, equation, operands, unknown[0], where[unknown[0]]) if is_large_table else None
     if name.startswith("dynamic"):
         sizes = options.get("slice_sizes") or operands[1].shape
         starts = [int(np.clip(at, 0, whole - size)) for at, whole, size in zip(indices, x.shape, sizes, strict=True)]
@@ -192,6 +193,25 @@ def _indexed(blocks: Blocks, equation: JaxprEqn, operands: list[Names]) -> Names
         missing = math.nan if options["fill_value"] is None else options["fill_value"]
         return np.where(places < 0, blocks.constants(missing), x.ravel()[places])
     return _scattered(blocks, name, x, places[places >= 0], operands[2][places >= 0])
+
+
+def _row_of_table(blocks: Blocks, equation: JaxprEqn, operands: list[Names], axis: int, index: Names) -> Names | None:
+    """Reads or writes a whole row at a computed index, such as this year's coverage of every group."""
+    table, graph, writes = operands[0], blocks.graph, equation.primitive.name == "dynamic_update_slice"
+    window = operands[1].shape if writes else equation.params["slice_sizes"]
+    if tuple(window) != (*table.shape[:axis], 1, *table.shape[axis + 1 :]):
+        return None
+    last = table.shape[axis] - 1
+    index = blocks.apply(lambda index: graph.minimum(graph.maximum(index, 0.0), float(last)), [index])
+    rows = blocks.constants(np.arange(last + 1).reshape(-1, *[1] * (table.ndim - axis - 1)))
+    chosen = blocks.apply(
+        lambda index, row, new, old: graph.where(graph.equal(index, row), new, old),
+        [index, rows, operands[1], table] if writes else [index, rows, table, np.array(ZERO)],
+    )
+    if writes:
+        return chosen
+    terms = np.moveaxis(chosen, axis, -1)
+    return np.expand_dims(blocks.reduce(operator.add, terms.reshape(-1, last + 1), 0.0).reshape(terms.shape[:-1]), axis)
 
 
 def _scattered(blocks: Blocks, name: str, x: Names, places: np.ndarray, updates: Names) -> Names | None:
