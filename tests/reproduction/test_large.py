@@ -193,7 +193,7 @@ def test_perron_roots_agree_with_lapack(kind):
         matrices *= (scales := 10 ** random.uniform(-6, 6, size)) / scales[:, None]
     with np.errstate(all="ignore"):
         roots = perron(lambda x: np.einsum("lij,jl->il", matrices, x), size, np.ones(4, bool)).root
-    assert kind != "sparse" or not np.isnan(roots).any()
+    assert kind == "a chain" or not np.isnan(roots).any()
     np.testing.assert_allclose(np.where(np.isnan(roots), expected, roots), expected, rtol=1e-10)
     for matrix, root in zip(map(csc_array, matrices), expected, strict=True):
         found = dominant(matrix)

@@ -5,6 +5,7 @@ left Perron vector v, (ρ − θ) vᵀu = vᵀr, and vᵀu is near vᵀb or larg
 radius ρ, however K is scaled. Near a defective root u is huge, and so is r: such a lane is left to `components`.
 """
 
+import itertools
 import threading
 from typing import NamedTuple
 
@@ -26,16 +27,29 @@ _LEAST_LINK, _LEAST_WEIGHT, _WEIGHT_LEFT = 1e-7, 1e-13, 1e-6
 class Perron(NamedTuple):
     root: np.ndarray  # NaN where it was not found
     vector: np.ndarray
+    scale: np.ndarray | float = 1.0  # the units in which it was sought
 
 
 def perron(product: Operator, size: int, lanes: np.ndarray) -> Perron:
-    return _arnoldi(product, np.ones((size, len(lanes))), None, _TOLERANCE, lanes)
+    found = _arnoldi(product, ones := np.ones((size, len(lanes))), None, _TOLERANCE, lanes)
+    if not (failed := lanes & np.isnan(found.root)).any():
+        return found
+    # Millions of mosquitoes beside hundreds of people need units of their own.
+    powers = list(itertools.accumulate(range(4), lambda x, _: product(x), initial=ones))
+    growth = np.sqrt(dot(powers[4], ones) / dot(powers[2], ones))
+    scale = np.add.reduce([np.abs(power) / growth**k for k, power in enumerate(powers)])
+    failed &= scale.max(axis=0) > 100 * scale.min(axis=0)
+    again = _arnoldi(lambda x: product(x * scale) / scale, ones, None, _TOLERANCE, failed)
+    pairs = zip((again.root, again.vector * scale, scale), found, strict=True)
+    return Perron(*(np.where(failed, new, old) for new, old in pairs))
 
 
 def left_vector(transpose: Operator, right: Perron, lanes: np.ndarray) -> Perron:
     """Its root is NaN unless it is that of `right`."""
-    left = _arnoldi(transpose, right.vector, right.root * (1 + 1e-3), _LEFT_TOLERANCE, lanes)
-    return left._replace(root=np.where(np.abs(left.root / right.root - 1) < 100 * _LEFT_TOLERANCE, left.root, np.nan))
+    scale, above = right.scale, right.root * (1 + 1e-3)
+    left = _arnoldi(lambda x: transpose(x / scale) * scale, right.vector / scale, above, _LEFT_TOLERANCE, lanes)
+    agrees = np.abs(left.root / right.root - 1) < 100 * _LEFT_TOLERANCE
+    return Perron(np.where(agrees, left.root, np.nan), left.vector / scale)
 
 
 def is_simple(product: Operator, right: Perron, left: Perron, lanes: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ def sparse_origins(model: Model) -> csr_array:
         gains = csr_array((slopes[gain], (part.columns[gain], part.rows[gain] - count)), (count, infected.size))
         links = _significant(gains, np.where(losing, before - during, 0.0))
         if (unlinked := np.flatnonzero(losing & (links.sum(axis=1) == 0))).size:  # their infections may be in long sums
-            gains = _columns(rates, signature, lanes, emptied, unlinked)[:, count:]
+            gains = _columns(rates, signature, lanes, emptied, unlinked)[:count, count:]
             links = links + _significant(gains, before - during)
         if links.nnz and not links.sum(axis=0).all():
             moves = _transfers(part, signature, probes, emptied, count)
