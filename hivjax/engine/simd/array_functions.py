@@ -21,6 +21,7 @@ from hivjax.compiler.loops.schedule import Schedule
 from hivjax.compiler.loops.tracing import trace
 from hivjax.engine.problem import Arrays
 from hivjax.engine.simd.agreement import probe_inputs, require_agreement
+from hivjax.interrupts import interruptible
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Number
 from hivjax.precision import in_float64
