@@ -91,7 +91,7 @@ def resolving(xp: Namespace, clock: Clock[S], h: S, wiggle: S) -> S:
 
 def judge(xp: Namespace, switching: Discontinuities | None, clock: Clock[S], trial: Trial[S], rtol: S) -> Verdict[S]:
     t, h = trial.t, trial.t - clock.t
-    accepted = (trial.error <= xp.where(h <= clock.least * 1.5, control.HUGE_ERROR, trial.limit)) & trial.sound
+    accepted = (trial.error <= xp.where(h <= clock.least * 1.5, math.inf, trial.limit)) & trial.sound
     power, landed = xp.where(trial.sound, trial.power, 0.0), t >= landing(xp, switching, clock)
     proposal = control.next_proposal(xp, h, clock.proposal, power, accepted, landed, clock.least)
     reach, crossing, aim = t, False, clock.aim

@@ -11,7 +11,6 @@ from hivjax.engine.problem import Status
 
 EPSILON = 2.0**-52
 RUNNING = -2.0
-HUGE_ERROR = 1e30
 _TINY = 1e-37  # near the least float32
 
 S = TypeVar("S", Node, jax.Array)

@@ -21,6 +21,7 @@ from hivjax.model.values import START_TIME
 from hivjax.progress import Advance, progress
 
 _REMEMBERED_PILOTS = 256
+_MANY_STRATA, _FINER = 150, 1e-4
 _CAREFUL_STEPS = 20  # times an ordinary run's limit
 
 _NEGATIVE = (
@@ -159,6 +160,16 @@ class Integration:
     ) -> Solved:
         """An ordinary run of each sample, and a careful one of those that it leaves in doubt."""
         solved = self._once(method, limit, times, inputs, Care.ORDINARY, advance)
+        if (
+            self.problem.watch.size >= _MANY_STRATA
+            and (again := np.flatnonzero(solved.status == Status.UNRESOLVED)).size
+        ):
+            # Of many small strata some dip only just under the level, which a lower atol mends in a few more steps.
+            finer = dataclasses.replace(
+                self, options=dataclasses.replace(self.options, atol=self.options.atol * _FINER)
+            )
+            retry = finer._once(method, limit, times, select_samples(inputs, self.problem.shared, again), Care.ORDINARY)
+            _update(solved, again[retry.status == 0], jax.tree.map(lambda part: part[retry.status == 0], retry))
         if solved.status.any() and (again := np.flatnonzero(solved.status == Status.UNRESOLVED)).size:
             rows, limit = (
                 select_samples(inputs, self.problem.shared, again),

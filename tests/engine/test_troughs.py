@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from routes import ROUTES, run_and_slopes
+from scipy import special
 from scipy.integrate import solve_ivp
 
 import hivjax as hj
+from hivjax.engine.integrate import Integration
 from hivjax.engine.simd.kernel import Kernel
 from hivjax.engine.troughs import Care
 
@@ -152,3 +154,24 @@ def test_every_analysis_warns_once_of_negative_people(tmp_path):
         with pytest.warns(hj.ResultWarning) as seen:
             call()
         assert sum("'S' counts people" in str(item.message) for item in seen) == 1
+
+
+@pytest.mark.parametrize("backend", ["simd", "diffrax"])
+def test_a_careful_explicit_run_starts_a_long_empty_chain(backend):
+    """Its far end has an error estimate before it has a value, and their ratio overflows."""
+    model = hj.Model(
+        lambda t, y, p: dict(V=(t - 10) * y.V, stage=jnp.append(1.0, y.stage[:-1]) - y.stage),
+        initial=dict(V=1.0, stage=np.zeros(14)),
+    )
+    run = hj.simulate(model, [0, 21], solver="explicit", backend=backend)
+    assert run.V[-1] == pytest.approx(np.exp(10.5), rel=1e-5)
+    np.testing.assert_allclose(run.stage[-1], special.gammainc(np.arange(1, 15), 21), rtol=1e-5)
+
+
+def test_a_shallow_dip_among_many_strata_needs_no_careful_run(monkeypatch):
+    cares, once = [], Integration._once
+    monkeypatch.setattr(Integration, "_once", lambda *given: cares.append(given[5]) or once(*given))
+    depth = np.linspace(0.1, 0.3, 200)
+    run = hj.simulate(hj.Model(lambda t, y, p: dict(I=depth * (t - 10) * y.I), initial=dict(I=np.ones(200))), [0, 20])
+    np.testing.assert_allclose(run.I[-1], 1, rtol=1e-5)
+    assert set(cares) == {Care.ORDINARY} and len(cares) > 2

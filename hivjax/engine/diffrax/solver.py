@@ -166,7 +166,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
     def _trial(self, before: Progress, step: Attempt, t: Array, run: Run, inputs: Arrays, one: Array) -> clock.Trial:
         def error_term(atol: Array, before: Array, after: Array, *errors: Array) -> Array:
             scale = atol + run.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
-            terms = jnp.where(jnp.isfinite(after), control.error_term(errors, 1 / scale), jnp.inf)
+            terms = jnp.where(jnp.isfinite(after), control.error_term(errors, 1 / scale), jnp.nan)
             return jnp.max(terms) if control.judges_worst(self.problem.states.size) else jnp.sum(terms)
 
         atol = Vector(before.atol) if isinstance(before.y, Vector) else before.atol
