@@ -202,6 +202,22 @@ def test_perron_roots_agree_with_lapack(kind):
         assert left @ matrix @ right == pytest.approx(root, rel=1e-10)
 
 
+def test_pooled_infected_return_to_groups_that_then_split_for_good():
+    """Infection enters one state through a long sum, and the rates on the way decide where people end up."""
+
+    def new(t, y, p):
+        return dict(I=(SIZES * (y.S + 0.25 * y.A)).sum() * y.I)
+
+    def rates(t, y, p):
+        S, A = -(p.a + p.b + SIZES * y.I) * y.S, p.a * y.S - 0.25 * SIZES * y.I * y.A
+        return dict(S=S, A=A, B=p.b * y.S, I=new(t, y, p)["I"] - 2 * y.I)
+
+    initial = dict(S=np.ones(TOWNS), A=np.zeros(TOWNS), B=np.zeros(TOWNS), I=10.0)
+    model = hj.Model(rates, initial=initial, parameters=dict(a=0.3, b=0.1), infected=["I"], new_infections=new)
+    assert hj.r0(model) == pytest.approx(0.25 * SIZES.sum() * (1 + 10 / TOWNS) * 0.75 / 2, rel=1e-10)
+    np.testing.assert_allclose(hj.elasticities(model).R0, [0.25, -0.25], rtol=1e-9)
+
+
 def ring(size, **more):
     """R0 is contact · (1 − cover) / recovery, however many groups there are."""
 
