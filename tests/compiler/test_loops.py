@@ -10,6 +10,7 @@ from routes import run_and_slopes
 from scipy.integrate import solve_ivp
 
 import hivjax as hj
+from benchmarks import stratified
 from hivjax.engine.simd import array_workspace, kernel
 from hivjax.engine.simd.array_workspace import ArrayWorkspace
 
@@ -133,3 +134,11 @@ def test_the_code_does_not_grow_with_the_states():
         return str(built.workspace.module).count("\n")
 
     assert lines(20_480) < 1.5 * lines(2048)
+
+
+def test_a_stratified_model_matches_scipy_in_a_batch_and_alone():
+    """A run alone has a kernel of one lane."""
+    model, times, changes = stratified.model(4), np.linspace(0, 20, 7), dict(testing=0.3, art_year=9.0)
+    batch = hj.simulate(model, times, changes | dict(acute=[5.0, 8.0, 9.0]), outputs=["prevalence"]).prevalence
+    np.testing.assert_allclose(batch[1], stratified.reference(stratified.PARAMETERS | changes, 4, times), rtol=1e-6)
+    assert (hj.simulate(model, times, changes, outputs=["prevalence"]).prevalence == batch[1]).all()
