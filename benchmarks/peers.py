@@ -60,6 +60,31 @@ def plain_vmap(workload: "Workload", tolerance: float) -> Run:
     return lambda samples: np.asarray(mapped(samples))
 
 
+def plain_stratified(ages: int, tolerance: float) -> Callable[["Samples"], Any]:
+    """As `plain_vmap`, for a model with named arrays and an output that reads them all."""
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+
+    from benchmarks import stratified
+
+    def one(p: dict[str, jax.Array]) -> jax.Array:
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, p: stratified.rates(t, y, p, jnp)),
+            diffrax.Tsit5(),
+            0.0,
+            stratified.TIMES[-1],
+            None,
+            stratified.initial(p, ages, jnp),
+            p,
+            saveat=diffrax.SaveAt(ts=stratified.TIMES, fn=stratified.prevalence),
+            stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance * 1e-3),
+            max_steps=100_000,
+        ).ys
+
+    return jax.jit(jax.vmap(one))
+
+
 def heyoka(workload: "Workload", tolerance: float) -> Run:
     import heyoka as hy
 

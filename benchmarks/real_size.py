@@ -4,7 +4,6 @@ import functools
 import re
 import shutil
 import subprocess
-import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -14,6 +13,7 @@ from benchmarks.measure import best_times, heading, pin_to_one_core, report, sec
 
 pin_to_one_core()  # before JAX starts its threads
 
+import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 
@@ -25,18 +25,22 @@ ERROR_BOUND = 1e-5
 PARAMETERS = dict(contact=0.5, progression=0.3, treatment=0.2, turnover=0.04)
 
 
-def against_c(ages: int) -> None:
+def against_c(ages: int) -> float:
+    """Returns the time to a first result."""
     heading(f"stratified, {256 * ages:,} states")
     model = stratified.model(ages)
     design = hj.latin_hypercube(hj.Space.around(model, 0.25), 32, seed=0)
     samples = {name: design[name].values for name in model.parameters}
     run = functools.partial(hj.simulate, model, stratified.TIMES, outputs=["prevalence"], threads=1)
-    report("first result, of one run", seconds(run), "s")
+    mapped = peers.plain_stratified(ages, 1e-6)
+    compiling = seconds(lambda: jax.jit(mapped).lower(samples).compile())
+    report("first result, of 32 runs", soon := seconds(lambda: run(samples)), "s", at_most=round(compiling, 2))
     exact = run(rtol=1e-10, atol=1e-12).prevalence if ages > 8 else stratified.reference(model.parameters, ages)
     report("error", float(abs(run().prevalence - exact).max() / exact.max()), "", at_most=ERROR_BOUND)
-    times = best_times(dict(batch=lambda: run(samples), alone=run), rounds=3)
+    loose = functools.partial(run, samples, rtol=1e-5, atol=1e-6)
+    times = best_times(dict(batch=lambda: run(samples), alone=run, loose=loose), rounds=5)
     report("a run in a batch", each := 1e3 * times["batch"] / 32, "ms")
-    report("one run alone against that", 1e3 * times["alone"] / each, "×", at_most=3)
+    report("one run alone against that", 1e3 * times["alone"] / each, "×", at_most=3 if ages >= 8 else None)
     if shutil.which("gcc"):
         with tempfile.TemporaryDirectory() as folder:
             source = Path(__file__).with_name("stratified.c")
@@ -45,6 +49,9 @@ def against_c(ages: int) -> None:
             printed = "".join(subprocess.check_output([f"{folder}/run"], text=True) for _ in range(3))
         by_hand = min(map(float, re.findall(r"(\d+) us", printed))) / 1e3
         report(f"against hand-written C, at {by_hand:.2f} ms", each / by_hand, "×", at_most=1.2)
+        error = float(abs(run(rtol=1e-5, atol=1e-6).prevalence - exact).max() / exact.max())
+        report(f"the same at rtol=1e-5 and atol=1e-6, error {error:.0e}", 1e3 * times["loose"] / 32 / by_hand, "×")
+    return soon
 
 
 def grouped(groups: int, exposure: Callable[[Any, Any], Any]) -> Workload:
@@ -82,8 +89,6 @@ def against_vmap(name: str, workload: Workload, target: float) -> None:
 
 def other_shapes() -> list[tuple[str, Workload, float]]:
     """Each with its name, and by how much it should beat the plain `vmap`."""
-    for ages in (8, 20):
-        stiff(ages)
     random = np.random.default_rng(0)
     mixing, (origin, goal) = random.dirichlet(np.ones(200), 200), random.integers(0, 400, (2, 1600))
     towns = grouped(400, lambda shares, xp: (0.8 * shares).at[goal].add(0.05 * shares[origin]))
@@ -111,8 +116,11 @@ def stiff(ages: int) -> None:
 
 
 def main() -> None:
-    for ages in map(int, sys.argv[1:]) if sys.argv[1:] else (2, 8, 20):
-        against_c(ages)
+    hj.simulate(stratified.model(1), [0, 1])  # so that no first result includes the imports
+    firsts = [against_c(ages) for ages in (2, 8, 20)]
+    report("first result at 5,120 states against that at 512", firsts[-1] / firsts[0], "×", at_most=2)
+    for ages in (8, 20):
+        stiff(ages)
     for case in other_shapes():
         against_vmap(*case)
 

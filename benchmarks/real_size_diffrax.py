@@ -7,9 +7,6 @@ from benchmarks.measure import best_times, heading, pin_to_one_core, report, sec
 
 pin_to_one_core()  # before JAX starts its threads
 
-import diffrax  # noqa: E402
-import jax  # noqa: E402
-import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 
 import hivjax as hj  # noqa: E402
@@ -18,38 +15,19 @@ from benchmarks import peers, real_size, stratified  # noqa: E402
 SAMPLES = 16
 
 
-def plain_stratified(ages: int, tolerance: float) -> peers.Run:
-    """As `peers.plain_vmap`, for a model with named arrays and an output that reads them all."""
-
-    def one(p: dict[str, jax.Array]) -> jax.Array:
-        return diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, p: stratified.rates(t, y, p, jnp)),
-            diffrax.Tsit5(),
-            0.0,
-            stratified.TIMES[-1],
-            None,
-            stratified.initial(p, ages, jnp),
-            p,
-            saveat=diffrax.SaveAt(ts=stratified.TIMES, fn=stratified.prevalence),
-            stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance * 1e-3),
-            max_steps=100_000,
-        ).ys
-
-    mapped = jax.jit(jax.vmap(one))
-    return lambda samples: np.asarray(mapped(samples))
-
-
 def compare(name: str, model: hj.Model, output: str, plain: Callable[[float], peers.Run]) -> None:
     heading(f"on diffrax: {name}")
     design = hj.latin_hypercube(hj.Space.around(model, 0.25), SAMPLES, seed=0)
     samples = {key: design[key].values for key in model.parameters}
+
+    mapped = plain(1e-6)
 
     def ours() -> np.ndarray:
         return hj.simulate(model, stratified.TIMES, samples, outputs=[output], threads=1, backend="diffrax")[
             output
         ].values
 
-    runs = dict(hivjax=ours, plain=functools.partial(plain(1e-6), samples))
+    runs = dict(hivjax=ours, plain=lambda: np.asarray(mapped(samples)))
     firsts, times = {label: seconds(run) for label, run in runs.items()}, best_times(runs, rounds=3)
     exact = plain(1e-10)({key: values[:2] for key, values in samples.items()})
     report("error", float(abs(ours()[:2] - exact).max() / exact.max()), "", at_most=real_size.ERROR_BOUND)
@@ -60,7 +38,7 @@ def compare(name: str, model: hj.Model, output: str, plain: Callable[[float], pe
 
 def main() -> None:
     for ages in (2, 8, 20):
-        plain = functools.partial(plain_stratified, ages)
+        plain = functools.partial(peers.plain_stratified, ages)
         compare(f"stratified, {256 * ages:,} states", stratified.model(ages), "prevalence", plain)
     for name, workload, _ in real_size.other_shapes():
         compare(name, workload.model, workload.output, functools.partial(peers.plain_vmap, workload))

@@ -8,7 +8,6 @@ derivative back, which checks it in every sample.
 import dataclasses
 import threading
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -25,6 +24,7 @@ from hivjax.engine.options import Options
 from hivjax.engine.problem import Problem, Runs, Solved, Status, count_samples, select_samples
 from hivjax.engine.simd.equations import remembered
 from hivjax.engine.troughs import Care
+from hivjax.interrupts import in_threads
 from hivjax.model.types import Batch
 from hivjax.progress import Advance, progress
 
@@ -107,7 +107,12 @@ class _Adjoint(Integration):
         care: Care,
         advance: Advance = lambda amount: None,
     ) -> Solved:
-        (forward, backward), shared, own, cancelled = self.kernels, self.problem.shared, threading.local(), list[bool]()
+        (forward, backward), shared, own, parts = (
+            self.kernels,
+            self.problem.shared,
+            threading.local(),
+            dict[int, Solved](),
+        )
         size, width = count_samples(inputs, shared), forward.width
         workers = min(self.options.thread_count, -(-size // width))
         record, checkpoint = (8 * width * rows for rows in (record_length(forward), forward.workspace.carried))
@@ -115,22 +120,16 @@ class _Adjoint(Integration):
         limit = min(limit, max(TAPE_BYTES // record * (TAPE_BYTES // checkpoint), _LEAST_STEP_LIMIT))
         options = dataclasses.replace(self.options, max_steps=limit)
 
-        def vector(first: int) -> Solved:
+        def vector(first: int) -> int:
             if not hasattr(own, "sweep"):
-                own.sweep = Sweep(backward, Tape(forward, times, min(capacity, 2 * limit), cancelled))
+                own.sweep = Sweep(backward, Tape(forward, times, min(capacity, 2 * limit)))
             rows = np.minimum(np.arange(first, first + width), size - 1)
             solved = self._vector(own.sweep, select_samples(inputs, shared, rows), options, care)
-            return jax.tree.map(lambda part: part[: size - first], solved)
+            parts[first] = jax.tree.map(lambda part: part[: size - first], solved)
+            return len(parts[first].status)
 
-        pool, parts = ThreadPoolExecutor(workers), []
-        try:
-            for part in pool.map(vector, range(0, size, width)):
-                parts.append(part)
-                advance(len(part.status))
-        finally:
-            cancelled.append(True)
-            pool.shutdown(cancel_futures=True)
-        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+        in_threads(vector, range(0, size, width), workers, advance)
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces), *map(parts.get, sorted(parts)))
 
     def _vector(self, sweep: Sweep, inputs: Batch, options: Options, care: Care) -> Solved:
         backward, rows = sweep.kernel, inputs.pop(_ROW)

@@ -6,8 +6,9 @@ import numpy as np
 
 from hivjax.compiler.llvm.machine import aligned, shared_vector
 from hivjax.engine.adjoint.backward import BackwardKernel
-from hivjax.engine.adjoint.tape import OUTPUTS_DONE, Cancelled, Segment, Tape, steps_per_call
+from hivjax.engine.adjoint.tape import OUTPUTS_DONE, Segment, Tape, steps_per_call
 from hivjax.engine.simd.slots import place_inputs, rows_of
+from hivjax.interrupts import checkpoint
 
 
 class Sweep:
@@ -73,8 +74,7 @@ class Sweep:
             np.copyto(self.gradient, before, where=~crossed)
 
     def _call(self, name: str, *arguments: np.ndarray | int) -> None:
-        if self.tape.cancelled:
-            raise Cancelled
+        checkpoint()
         self.kernel.code.call(name, *self._addresses, *arguments)
 
 

@@ -13,15 +13,12 @@ from hivjax.engine.simd.kernel import Kernel
 from hivjax.engine.simd.slots import common, copy, place_inputs, rows_of
 from hivjax.engine.simd.workspace import RECORDING
 from hivjax.engine.troughs import Care
+from hivjax.interrupts import checkpoint
 
 # A step's record is these rows, then the modes, then the states. The second row of a crossing is its horizon.
 BEGAN, ENDED, OUTPUTS_DONE, HEADER = 0, 1, 2, 3
 
 _NUMBERS_PER_CALL = 2**23  # so that Ctrl-C is heard
-
-
-class Cancelled(Exception):
-    """Another thread has asked for the work to end."""
 
 
 class TapingKernel(Kernel):
@@ -76,8 +73,8 @@ class _Checkpoint(NamedTuple):
 class Tape:
     """One thread's memory. A run that outgrows `capacity` records is taped again, piece by piece, from checkpoints."""
 
-    def __init__(self, kernel: TapingKernel, times: np.ndarray, capacity: int, cancelled: list[bool]) -> None:
-        w, self.kernel, self.count, self.cancelled = kernel.workspace, kernel, len(times), cancelled
+    def __init__(self, kernel: TapingKernel, times: np.ndarray, capacity: int) -> None:
+        w, self.kernel, self.count = kernel.workspace, kernel, len(times)
         self.times, self.lanes = kernel.padded(times), aligned(w.size, w.lane_count)
         self.records = aligned(capacity + 1, record_length(kernel), w.lane_count)
         self.traces, self.cursors = (
@@ -114,8 +111,7 @@ class Tape:
         memory = (self.lanes, *self._fixed, self.times, self.traces, self.cursors, len(self.times))
         crossings, before = dict[int, np.ndarray](), self.cursors.copy()
         while self._active and (room := len(self.records) - 1 - used) > 0:
-            if self.cancelled:
-                raise Cancelled
+            checkpoint()
             code.call(
                 "tape", *memory, self.records[used], report, min(room, steps_per_call(self.records)), self._active
             )
