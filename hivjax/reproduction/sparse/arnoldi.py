@@ -35,10 +35,11 @@ def perron(product: Operator, size: int, lanes: np.ndarray) -> Perron:
     if not (failed := lanes & np.isnan(found.root)).any():
         return found
     # Millions of mosquitoes beside hundreds of people need units of their own.
-    powers = list(itertools.accumulate(range(4), lambda x, _: product(x), initial=ones))
+    powers = list(itertools.accumulate(range(4), lambda x, _: product(x), initial=ones * failed))
     growth = np.sqrt(dot(powers[4], ones) / dot(powers[2], ones))
     scale = np.add.reduce([np.abs(power) / growth**k for k, power in enumerate(powers)])
     failed &= scale.max(axis=0) > 100 * scale.min(axis=0)
+    scale = np.where(failed, scale, 1.0)
     again = _arnoldi(lambda x: product(x * scale) / scale, ones, None, _TOLERANCE, failed)
     pairs = zip((again.root, again.vector * scale, scale), found, strict=True)
     return Perron(*(np.where(failed, new, old) for new, old in pairs))
@@ -61,7 +62,7 @@ def is_simple(product: Operator, right: Perron, left: Perron, lanes: np.ndarray)
     least = np.where(weights > _LEAST_WEIGHT, _LEAST_LINK * right.root * right.vector, np.inf)
     going, covered = lanes.copy(), np.zeros(len(lanes))
     while going.any():
-        reached |= product(right.vector * reached) > least
+        reached |= product(right.vector * (reached & going)) > least
         before, covered = covered, dot(weights, reached.astype(float))
         simple |= going & (covered >= 1 - _WEIGHT_LEFT)
         going &= ~simple & (covered > before)
@@ -73,7 +74,7 @@ def _arnoldi(
 ) -> Perron:
     """The root is sought from `bound` down."""
     (size, width), going = start.shape, lanes.copy()
-    basis, most = _basis(start), min(size, _MOST_STEPS)
+    basis, most = _basis(np.where(lanes, start, 0.0)), min(size, _MOST_STEPS)
     root, weights, regular = np.full(width, np.nan), np.zeros((most, width)), 1
     estimate, change = np.full((2, width), np.inf)
     while going.any():
@@ -97,6 +98,7 @@ def _arnoldi(
             accurate = found.converged & (round_off <= 100 * tolerance * found.value * np.minimum(found.length, 1))
             root[accurate], weights[:count, accurate] = found.value[accurate], found.vector[:, accurate]
         going = going & ~(found.converged | ending)
+        basis.last[:, due & ~going] = 0.0  # so that no solve works for them, or fails
     vector = basis.combine(weights[: basis.count])
     largest, residual = vector.max(axis=0), np.abs(product(vector) - root * vector).max(axis=0)
     is_sound = (vector.min(axis=0) >= -1e4 * tolerance * largest) & (residual <= 1e3 * tolerance * root * largest)

@@ -11,9 +11,12 @@ from scipy.sparse import csc_array, eye_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
+from hivjax.interrupts import checkpoint, interruptible
+
 _TIE = 1e-12
 _MOST_STEPS = 300
 _VECTOR_STEPS = 6
+_MOST_UNINTERRUPTED = 10_000  # entries
 _LEAST = 1e-200  # of a vector's elements, which must stay positive
 
 
@@ -77,7 +80,9 @@ def _root(matrix: csc_array, bound: float) -> float:
 def _factors(matrix: csc_array, shift: float) -> SuperLU:
     """Pivots on the diagonal of an M-matrix keep a solution's smallest elements accurate."""
     shifted = csc_array(shift * eye_array(matrix.shape[0]) - matrix)
-    return splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=dict(SymmetricMode=True))
+    checkpoint()
+    factorise = interruptible(splu) if shifted.nnz > _MOST_UNINTERRUPTED else splu
+    return factorise(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=dict(SymmetricMode=True))
 
 
 def _scaled(vector: np.ndarray) -> np.ndarray:
