@@ -71,11 +71,14 @@ def disagreeing_state(model: Model) -> str | None:
         return np.abs(getattr(other, part) - getattr(base, part)) > noise
 
     # V follows every parameter that F follows and, like an incidence, is not constant.
-    others = [_probe(model, parameters | {name: values[2]}) for name, values in nearby_parameters(model).items()]
-    follows = np.array([moved(other, "transmission") for other in others], bool).reshape(-1, *noise.shape)
-    shared = np.array([moved(other, "transition") for other in others], bool).reshape(-1, *noise.shape)
-    curved = moved(_probe(model, parameters, infection=0.3), "transition")
-    wrong = receiving & curved & follows.any(axis=0) & (shared >= follows).all(axis=0)
+    wrong = receiving & moved(_probe(model, parameters, infection=0.3), "transition")
+    followed = np.zeros_like(wrong)
+    for name, values in nearby_parameters(model).items():
+        if wrong.any():
+            other = _probe(model, parameters | {name: values[2]})
+            followed |= (follows := moved(other, "transmission"))
+            wrong &= moved(other, "transition") >= follows
+    wrong &= followed
 
     # V follows the susceptible, and they lose just what the infected gain. Deaths from crowding would not balance.
     drained, filled = _linked(model)

@@ -1,6 +1,7 @@
 """R0, its faults and its slopes for one vector of samples: what `linearisation` does, without F, V or F V⁻¹."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -9,13 +10,13 @@ from hivjax.engine.simd.array_functions import ArrayFunctions, LaneInputs
 from hivjax.engine.simd.krylov import dot
 from hivjax.reproduction.faults import Fault
 from hivjax.reproduction.sparse.arnoldi import is_simple, left_vector, perron
+from hivjax.reproduction.sparse.components import dominant, perron_vectors
 from hivjax.reproduction.sparse.equations import Equations
 from hivjax.reproduction.sparse.linear_systems import Matrix, Solver
 from hivjax.reproduction.sparse.settling import DiseaseFree
 from hivjax.reproduction.steady_state import NEGLIGIBLE_RATE
 
-MOST_ENTRIES = 4_000_000  # of one sample's F V⁻¹, where it must be written out
-
+_MOST_ENTRIES = 4_000_000  # of one sample's F V⁻¹, where it must be written out
 _ROUND_OFF = 1e-9
 
 
@@ -29,13 +30,11 @@ class Generation:
         self._transmission = forward.elements("transmission", self._receiving).at(inputs, healthy=healthy)
         self._spread, self._matrices = np.zeros(equations.near.shape), dict[int, csc_array]()
         transmits, doubtful = self._factorise()
-        if doubtful.any():
-            self._columns(doubtful, keep=False)
+        for _ in self._columns(doubtful) if doubtful.any() else ():
+            pass  # for their signs alone
         self._right = perron(self._product, len(self._receiving), self._sound & transmits)
         self.r0 = np.where(transmits, self._right.root, 0.0)
-        for lane, matrix in self._columns(self._sound & np.isnan(self.r0)).items():
-            from hivjax.reproduction.sparse.components import dominant
-
+        for lane, matrix in self._written_out(self._sound & np.isnan(self.r0)).items():
             self.r0[lane] = dominant(matrix).root
         self._note(Fault.NOT_CONVERGED, transmits & (self._solver.failed | np.isnan(self.r0)))
         self._note(Fault.UNLISTED, self._unlisted)
@@ -63,9 +62,7 @@ class Generation:
         lanes = is_simple(self._product, right, left, lanes & ~np.isnan(left.root))
         u, v = np.where(lanes, right.vector, 0.0), np.where(lanes, left.vector / dot(left.vector, right.vector), 0.0)
         total, counts = of_vectors(u, v), lanes.astype(int)
-        if matrices := self._columns(self._sound & ~lanes):
-            from hivjax.reproduction.sparse.components import dominant, perron_vectors
-
+        if matrices := self._written_out(self._sound & ~lanes):
             found = {lane: dominant(matrix) for lane, matrix in matrices.items()}
             pairs = {lane: perron_vectors(matrices[lane], it) for lane, it in found.items() if it.tied}
             for turn in itertools.zip_longest(*pairs.values()):
@@ -131,31 +128,33 @@ class Generation:
         """With F V⁻¹ on the receiving states."""
         return self._transmission(x=self._time_spent(u))
 
-    def _columns(self, lanes: np.ndarray, keep: bool = True) -> dict[int, csc_array]:
-        """F V⁻¹ in these lanes, one column at a time, which also shows a negative entry."""
-        if (new := lanes & ~np.isin(np.arange(len(lanes)), list(self._matrices))).any():
-            size, parts = (
-                len(self._receiving),
-                {lane: list[tuple[np.ndarray, np.ndarray]]() for lane in np.flatnonzero(new).tolist()},
-            )
-            sums, counts = self._product(np.ones((size, len(lanes)))), np.zeros(len(lanes), int)
-            least = -_ROUND_OFF * (1 + np.abs(sums).sum(axis=0))
-            self._note(Fault.NEGATIVE, new & (sums.min(axis=0) < least))
-            # Round-off must link no components: a tiny link can move a defective root far.
-            noise = np.where(self._solver.matrix.exact, 1e-60, 10 * NEGLIGIBLE_RATE)
-            for index in range(size):
-                if not (new & self._sound).any():
-                    break
-                (unit := np.zeros(sums.shape))[index] = 1.0
-                column = self._product(unit).T.copy()
-                self._note(Fault.NEGATIVE, new & (column.min(axis=1) < least))
-                present = column > (noise * column.max(axis=1))[:, None]
-                for lane in np.flatnonzero(new & self._sound).tolist() if keep else ():
-                    parts[lane].append((rows := np.flatnonzero(present[lane]), column[lane, rows]))
-                    counts[lane] += len(rows)
-                self._note(Fault.NOT_CONVERGED, counts > MOST_ENTRIES)
-            for lane in np.flatnonzero(new & self._sound).tolist() if keep else ():
-                rows, values = map(np.concatenate, zip(*parts[lane], strict=True))
-                starts = np.cumsum([0, *(len(it) for it, _ in parts.pop(lane))])
-                self._matrices[lane] = csc_array((values, rows, starts), (size, size))
-        return {lane: self._matrices[lane] for lane in np.flatnonzero(lanes & self._sound).tolist() if keep}
+    def _columns(self, lanes: np.ndarray) -> Iterator[np.ndarray]:
+        """Of F V⁻¹, as [lane, row], while any of these lanes is sound. It notes a negative entry."""
+        sums = self._product(np.ones((len(self._receiving), len(lanes))))
+        least = -_ROUND_OFF * (1 + np.abs(sums).sum(axis=0))
+        self._note(Fault.NEGATIVE, lanes & (sums.min(axis=0) < least))
+        for index in range(len(sums)):
+            if not (going := lanes & self._sound).any():
+                return
+            (unit := np.zeros(sums.shape))[index] = going
+            column = self._product(unit).T.copy()
+            self._note(Fault.NEGATIVE, lanes & (column.min(axis=1) < least))
+            yield column
+
+    def _written_out(self, lanes: np.ndarray) -> dict[int, csc_array]:
+        """F V⁻¹ in those of these lanes that prove sound."""
+        new, size = lanes & ~np.isin(np.arange(len(lanes)), list(self._matrices)), len(self._receiving)
+        parts, counts = [list[tuple[np.ndarray, np.ndarray]]() for _ in lanes], np.zeros(len(lanes), int)
+        # Round-off must link no components: a tiny link can move a defective root far.
+        noise = np.where(self._solver.matrix.exact, 1e-60, 10 * NEGLIGIBLE_RATE)
+        for column in self._columns(new) if new.any() else ():
+            present = column > (noise * column.max(axis=1))[:, None]
+            for lane in np.flatnonzero(new & self._sound).tolist():
+                parts[lane].append((rows := np.flatnonzero(present[lane]).astype(np.int32), column[lane, rows]))
+                counts[lane] += len(rows)
+            self._note(Fault.NOT_CONVERGED, counts > _MOST_ENTRIES)
+        for lane in np.flatnonzero(new & self._sound).tolist():
+            rows, values = map(np.concatenate, zip(*parts[lane], strict=True))
+            starts = np.cumsum([0, *(len(it) for it, _ in parts[lane])], dtype=np.int32)
+            self._matrices[lane], parts[lane] = csc_array((values, rows, starts), (size, size)), []
+        return {lane: self._matrices[lane] for lane in np.flatnonzero(lanes & self._sound).tolist()}

@@ -17,6 +17,7 @@ from hivjax.interrupts import checkpoint
 from hivjax.reproduction.steady_state import NEGLIGIBLE_RATE
 
 _MOST_STEPS = 200
+_MOST_UPDATES = 30_000_000  # in one factorisation, which serves for up to hundreds of solves
 
 
 class SparsePart:
@@ -51,7 +52,7 @@ class Pattern:
     """What all matrices with one sparse part share."""
 
     def __init__(self, part: SparsePart) -> None:
-        self.size, self.lu = part.size, SparseLU(part.rows, part.columns, part.size, part.width)
+        self.size, self.lu = part.size, SparseLU(part.rows, part.columns, part.size, part.width, _MOST_UPDATES)
         weights = (random := np.random.default_rng(0)).uniform(1, 2, part.size)
         self.probe = np.repeat(weights[:, None], part.width, axis=1)  # a positive vector of no special form
         # Times the entries, this gives the sparse part's product with `probe`.
