@@ -15,6 +15,7 @@ NAMES = (
     "gradients",
     "real_size_diffrax",
     "real_size_r0",
+    "real_size_endemic",
     "limit",
     "startup",
     "reproduction",

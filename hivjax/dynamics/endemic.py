@@ -1,5 +1,6 @@
 """The endemic state as an output: the stable equilibrium with most infection, or else the disease-free state."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from hivjax.dynamics.implicit_derivatives import differentiable_values, guarded, slopes_of
 from hivjax.dynamics.roots.conservation import Laws, still_counting
 from hivjax.dynamics.roots.multistart import EVERY_LEVEL, Multistart, infection_groups, same_root, searches
-from hivjax.dynamics.roots.vector_field import VectorField, require_searchable
+from hivjax.dynamics.roots.vector_field import MAX_STATES, VectorField, several_stable
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError
@@ -28,6 +29,8 @@ ENDEMIC = "endemic."
 _MORE_LEVELS = np.array([2.0, 0.5, 0.25, 0.1, 0.02, 3e-3, 1e-4])
 _FAR_LEVELS = np.array([1e8, 1e5, 1e3, 30])
 _SCATTERED_STARTS = 64
+_FEWEST_SPARSE, _MOST_SPARSE = 150, 50_000  # states
+_FEWEST_MEMBERS = 4  # of an average array or block. A model of many scalars gains nothing from loops
 _NEUTRAL = 1e-10  # at R0 = 1, or on a line of disease-free states, an eigenvalue is zero up to this share
 
 
@@ -41,11 +44,38 @@ class Endemic(NamedTuple):
     accumulates: np.ndarray
 
 
-def check(model: Model, wanted: tuple[str, ...]) -> None:
+def is_sparse(model: Model, options: Options) -> bool:
+    """Whether to work on products with the Jacobian. Raises InputError if the model is too large even for that."""
+    if (size := StateVector.of(model).size) > _MOST_SPARSE:
+        raise InputError(
+            f"the endemic state is limited to {_MOST_SPARSE:,} states, and {model.name} has {size:,}; "
+            "merge some groups, or run it for a long time with hj.simulate"
+        )
+    if size <= MAX_STATES and not (
+        options.wants_simd and size >= max(_FEWEST_SPARSE, _FEWEST_MEMBERS * len(model.states))
+    ):
+        return False
+    from hivjax.reproduction.sparse.structure import structure_or_reason
+
+    if not isinstance(found := structure_or_reason(model), str):
+        return size > MAX_STATES or found.block_size >= _FEWEST_MEMBERS
+    if size > MAX_STATES:
+        raise InputError(
+            f"the endemic state of a model that cannot be compiled to loops ({found}) is limited to {MAX_STATES} "
+            f"states, and {model.name} has {size:,}; merge some groups, or run it for a long time with hj.simulate"
+        )
+    return False
+
+
+def check(model: Model, wanted: tuple[str, ...], options: Options) -> None:
     """Raise InputError if the model cannot give these quantities. Quick after the first call."""
-    require_searchable(model)
-    laws = _generic_laws(model)
-    accumulates = StateVector.of(model).split(laws.accumulates[0]) if laws else {}
+    vector, accumulates = StateVector.of(model), {}
+    if not is_sparse(model, options):
+        accumulates = vector.split(laws.accumulates[0]) if (laws := _generic_laws(model)) else {}
+    elif any(name.removeprefix(ENDEMIC) in model.states for name in wanted):
+        from hivjax.dynamics.sparse import sparse_endemic
+
+        accumulates = vector.split(sparse_endemic.generic_accumulators(model))
     for name in wanted:
         if np.any(accumulates.get(own := name.removeprefix(ENDEMIC), False)):
             raise InputError(
@@ -57,8 +87,14 @@ def check(model: Model, wanted: tuple[str, ...]) -> None:
 def derivatives(inputs: Inputs, wanted: tuple[str, ...], keys: tuple[str, ...], options: Options) -> tuple[Runs, Batch]:
     """Values as [sample, ...], and derivatives as [sample, ..., key] for any keys, by the implicit function theorem."""
     model = autonomous(inputs.model, options)
-    field = VectorField.of(Inputs(model, inputs.fixed, inputs.varied), options)
-    names = {name: name.removeprefix(ENDEMIC) for name in wanted}
+    inputs, names = Inputs(model, inputs.fixed, inputs.varied), {name: name.removeprefix(ENDEMIC) for name in wanted}
+    if is_sparse(model, options):
+        from hivjax.dynamics.sparse import sparse_endemic
+
+        runs, slopes = sparse_endemic.derivatives(inputs, tuple(names.values()), keys, options)
+        values, slopes = ({name: part[own] for name, own in names.items()} for part in (runs.values, slopes))
+        return dataclasses.replace(runs, values=values), slopes
+    field = VectorField.of(inputs, options)
     values = {name: np.empty((len(field), *model.shapes[own])) for name, own in names.items()}
     slopes = {name: np.empty((*value.shape, len(keys))) for name, value in values.items()}
     status, outputs = np.empty(len(field), np.int8), any(own in model.outputs for own in names.values())
@@ -81,10 +117,22 @@ def derivatives(inputs: Inputs, wanted: tuple[str, ...], keys: tuple[str, ...], 
     return Runs(values, status, field.provenance().backend), slopes
 
 
-def traced(model: Model, changes: Changes, wanted: tuple[str, ...]) -> tuple[States, jax.Array]:
+def traced(model: Model, changes: Changes, wanted: tuple[str, ...], options: Options) -> tuple[States, jax.Array]:
     """Values and status of one run, for use under `jit`, `vmap` and `grad`. The search itself runs on the host."""
+    given = {key: jnp.asarray(value, float) for key, value in (changes or defaults(model)).items()}
+    if is_sparse(model, options):
+        from hivjax.dynamics.sparse import sparse_endemic
+
+        values, status = sparse_endemic.traced(model, given, tuple(name.removeprefix(ENDEMIC) for name in wanted))
+    else:
+        values, status = _traced_densely(model, given)
+    values = {name: jnp.where(status == 0, values[name.removeprefix(ENDEMIC)], jnp.nan) for name in wanted}
+    finite = jnp.array([jnp.isfinite(value).all() for value in values.values()]).all()
+    return values, jnp.where((status == 0) & ~finite, jnp.int8(Status.NOT_FINITE), status)
+
+
+def _traced_densely(model: Model, changes: States) -> tuple[States, jax.Array]:
     count = StateVector.of(model).size
-    changes = {key: jnp.asarray(value, float) for key, value in (changes or defaults(model)).items()}
     shapes = {key: value.shape for key, value in changes.items()}
 
     def on_host(changes: Batch) -> Endemic:
@@ -105,9 +153,7 @@ def traced(model: Model, changes: Changes, wanted: tuple[str, ...]) -> tuple[Sta
     values = differentiable_values(
         model, bind(model, guarded(model, changes, found._asdict())), found._asdict(), steps=2
     )
-    values = {name: jnp.where(found.status == 0, values[name.removeprefix(ENDEMIC)], jnp.nan) for name in wanted}
-    finite = jnp.array([jnp.isfinite(value).all() for value in values.values()]).all()
-    return values, jnp.where((found.status == 0) & ~finite, jnp.int8(Status.NOT_FINITE), found.status)
+    return values, found.status
 
 
 def endemic_states(field: VectorField) -> Endemic:
@@ -199,10 +245,7 @@ def _best_stable(search: Multistart, roots: np.ndarray) -> np.ndarray:
         if (good := np.flatnonzero(part.stable(top))).size:
             good = good[part.select(good).attainable(top[good])]
         if not np.isnan(best[rows[good]]).all():
-            raise InputError(
-                f"{search.field.model.name} has several stable equilibria; give Model infected=[...], "
-                "so that the one with most infection can be chosen"
-            )
+            raise several_stable(search.field.model)
         best[rows[good]] = top[good]
         if ranked:
             infection[:, rows[good]] = -1

@@ -73,7 +73,7 @@ def guarded(model: Model, changes: States, found: States) -> States:
     root = jnp.nan_to_num(found["y"])
     flows = jax.jacfwd(lambda moved: vector_rates(model, root, bind(model, moved)))(jax.lax.stop_gradient(changes))
     return {
-        key: _with_slope(value, jnp.where(_breaks_a_total(found, flows[key]), jnp.nan, 1.0))
+        key: with_slope(value, jnp.where(_breaks_a_total(found, flows[key]), jnp.nan, 1.0))
         for key, value in changes.items()
     }
 
@@ -86,11 +86,11 @@ def _breaks_a_total(found: States, flows: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
-def _with_slope(value: jax.Array, slope: jax.Array) -> jax.Array:
+def with_slope(value: jax.Array, slope: jax.Array) -> jax.Array:
     return value
 
 
-_with_slope.defjvps(lambda change, _, value, slope: change * slope, None)
+with_slope.defjvps(lambda change, _, value, slope: change * slope, None)
 
 
 def _anchor(model: Model, p: Values, root: jax.Array, start: jax.Array, accumulates: jax.Array) -> jax.Array:

@@ -28,7 +28,7 @@ def check(model: Model, wanted: tuple[str, ...], options: Options) -> None:
     if "R0" in wanted:
         reproduction_number.check(model, options)
     if settled := _endemic_names(wanted):
-        endemic.check(autonomous(model, options), settled)
+        endemic.check(autonomous(model, options), settled, options)
         warn_of_events_left_out(model)
 
 
@@ -59,7 +59,7 @@ def traced(model: Model, changes: Changes, wanted: tuple[str, ...], options: Opt
     if "R0" in wanted:
         values["R0"], status = reproduction_number.traced(model, changes, options)
     if settled := _endemic_names(wanted):
-        more, other = endemic.traced(autonomous(model, options), changes, settled)
+        more, other = endemic.traced(autonomous(model, options), changes, settled, options)
         values, status = values | more, jnp.where(status != 0, status, other).astype(jnp.int8)
     return {name: values[name] for name in wanted}, status
 

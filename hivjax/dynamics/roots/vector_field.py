@@ -32,9 +32,16 @@ Rows = np.ndarray | slice | list[int]
 def require_searchable(model: Model) -> None:
     if (count := StateVector.of(model).size) > MAX_STATES:
         raise InputError(
-            f"{model.name} has {count:,} states and equilibria are sought for at most {MAX_STATES}; "
-            "run it for a long time with hj.simulate instead"
+            f"{model.name} has {count:,} states and equilibria are listed for at most {MAX_STATES}; "
+            "for the stable one use hj.simulate(model, outputs=['endemic.<name>'])"
         )
+
+
+def several_stable(model: Model) -> InputError:
+    return InputError(
+        f"{model.name} has several stable equilibria; give Model infected=[...], "
+        "so that the one with most infection can be chosen"
+    )
 
 
 def vector_rates(model: Model, y: jax.Array, p: Values) -> jax.Array:
