@@ -196,6 +196,21 @@ def test_solve_under_jit_and_grad():
     assert np.isnan(slopes["deaths"][[0, 1, 4]]).tolist() == [False, True, True]
 
 
+def test_of_two_strains_that_exclude_each_other_the_one_with_more_infection():
+    def strains(t, y, p):
+        shares = y.I @ MIXING.T
+        new = p.contact[:, None] * shares * (1 + 10 * shares) * y.S
+        return dict(S=0.3 * (1 - y.S) - new.sum(0), I=new - 0.3 * y.I, virus=1e9 * y.I.sum() - 20 * y.virus, R=-y.R)
+
+    start = dict(S=np.ones(TOWNS), I=np.full((2, TOWNS), 1e-3), virus=0.0, R=np.ones(TOWNS))
+    model = hj.Model(strains, initial=start, parameters=dict(contact=np.ones(2)), infected=["I", "virus"])
+    contacts = np.array([[0.15, 0.2], [1.1, 1.0], [1.0, 1.1]])
+    found = hj.simulate(model, parameters=dict(contact=contacts), outputs=["endemic.I"])["endemic.I"]
+    upper = (9 + np.sqrt(121 - 12 / contacts)) / 20  # contact (1 + 10 I)(1 − I) = 0.3
+    exact = np.where(contacts == contacts.max(axis=1, keepdims=True), upper, 0.0)
+    np.testing.assert_allclose(found, np.repeat(exact[..., None], TOWNS, axis=2), rtol=1e-10)
+
+
 def ring(count, mixing):
     """Counts of the infected alone, in towns that meet their neighbours."""
 

@@ -15,6 +15,7 @@ from hivjax.engine.simd.krylov import dot
 _MOST_STEPS, _PATIENT_STEPS = 120, 60
 _MOST_TURNS = 8  # of the total infection. Past a fold, Newton's steps go to and fro for ever
 _TOLERANCE, _NOISY_TOLERANCE = 1e-8, 1e-6  # of the last step. Round-off keeps it larger beside a bifurcation
+_RESOLVED = 1e-5  # of its array's mean. A smaller state is held to the tolerance of one this large
 _LEAST_SHIFT, _PROBING_SHIFT = 1e-13, 1e-11  # of the fastest rate
 _CONSERVING_SHIFT = 1e-3  # of the typical rate, at first. A total drifts by round-off over the shift
 _LEAST_SHRINK, _MOST_GROWTH = 0.25, 8.0  # of the total infection in one step, so that no root is leapt over
@@ -37,8 +38,9 @@ class Approach:
         point = field.generic_points()[1]
         linear, noise = Linearised(field, point, self.active), field.compiled.noise * self.active
         self._typical, shift = linear.typical, _PROBING_SHIFT * linear.fastest
-        kept, solved = Shifted(linear, shift, np.ones(noise.shape)).solve(shift * noise, field.busy, 1e-7)
-        self.conserves = ~(solved & (dot(kept, kept) < 1e-8))
+        sizes = linear.balanced(np.ones(noise.shape))
+        kept, solved = Shifted(linear, shift, sizes).solve(shift * noise * sizes, field.busy, 1e-7)
+        self.conserves = ~(solved & (dot(kept / sizes, kept / sizes) < 1e-8))
 
     def infection(self, y: np.ndarray) -> np.ndarray:
         return np.where(self.counted, y, 0.0).sum(axis=0)
@@ -59,7 +61,7 @@ class Approach:
         for count in range(_MOST_STEPS):
             if not going.any():
                 break
-            linear, sizes = Linearised(field, y, self.active), self.sizes(y, 1e-5)
+            linear, sizes = Linearised(field, y, self.active), self.sizes(y, _RESOLVED)
             least = np.maximum(share * self._typical, floor := _LEAST_SHIFT * linear.fastest)
             shift = np.maximum(least, pace)
             right, system = np.where(self.active, field.rates(y), 0.0) + shift * debt, Shifted(linear, shift, sizes)
@@ -67,7 +69,7 @@ class Approach:
             affordable = np.minimum(1e-3, 10 * previous) * previous * shift / np.abs(right / sizes).max(axis=0)
             tolerance = np.where(self.conserves, affordable, np.clip(previous, 1e-5, 1e-3))
             step, solved = system.solve(right, going, np.clip(tolerance, 1e-11, 1e-3))
-            new = self._limited(y, y + step)
+            new = self._limited(y, y + step, _MOST_GROWTH if count else np.inf)
             if self.conserves.any():
                 debt = np.where(
                     self.conserves & self.active, y + step - new + (right - system.product(step)) / shift, 0
@@ -100,6 +102,7 @@ class Approach:
                 at_root | (arrived & alive),
                 going & ~arrived & alive & (turns < _MOST_TURNS * (1 + gradually)),
             )
+        y = np.where(at_root & (y < _TOLERANCE * self.sizes(y, _RESOLVED)), 0.0, y)  # such as a strain that is absent
         return Arrival(y, at_root, lanes & ~at_root & self._is_under(y, _FADED))
 
     def _is_under(self, y: np.ndarray, share: float) -> np.ndarray:
@@ -108,11 +111,11 @@ class Approach:
     def _is_alive(self, y: np.ndarray) -> np.ndarray:
         return (np.abs(y).sum(axis=0) < 1e100) & ~self._is_under(y, _EXTINCT)
 
-    def _limited(self, y: np.ndarray, new: np.ndarray) -> np.ndarray:
+    def _limited(self, y: np.ndarray, new: np.ndarray, most_growth: float) -> np.ndarray:
         new = np.where(new < 0, np.minimum(-new, _LEAST_SHRINK * y), new)
         if not self.counted.any():
             return new
         infection = self.infection(y)
         ratio = self.infection(new) / infection
         lift = np.maximum(np.where(infection > _SCARCE * self.population, _LEAST_SHRINK, 1e-3) - ratio, 0.0)
-        return np.where(self.counted, new * np.minimum(_MOST_GROWTH / ratio, 1.0) + lift * y, new)
+        return np.where(self.counted, new * np.minimum(most_growth / ratio, 1.0) + lift * y, new)

@@ -146,6 +146,12 @@ class Linearised:
     def matrix(self) -> Matrix:
         return Matrix(self._field.compiled.pattern, self._entries, self.product, 0.0)
 
+    def balanced(self, sizes: np.ndarray) -> np.ndarray:
+        """Raised where changes of these `sizes` would drive a far larger one, as they do a state in small units."""
+        for _ in range(2):
+            sizes = np.fmax(sizes, np.abs(self.product(sizes)) / self.fastest)
+        return sizes
+
     def _restricted(self, name: str) -> Operator:
         product, active, fastest = self._field.function(name, y=self._y), self.active, self.fastest
         return product if self._whole else lambda x: np.where(active, product(np.where(active, x, 0.0)), fastest * x)

@@ -41,7 +41,7 @@ class Search:
         self._samples, self._rows, self._model = samples, rows, compiled.model
         self.field = field = LaneField(compiled, samples.arrays, rows)
         self._approach, self._best = Approach(field), np.full(field.start.shape, np.nan)
-        self._in_doubt, self._explained = np.zeros((2, len(field.busy)), bool)
+        self._in_doubt, self._died_out, self._at_root = np.zeros((3, len(field.busy)), bool)
 
     def run(self) -> Found:
         field, approach, heavy = self.field, self._approach, self._heavy_infection()
@@ -53,17 +53,22 @@ class Search:
         recovery = np.full(len(field.busy), Verdict.UNSTABLE)
         if self._model.infected and self._open.any():
             healthy, settled, recovery = self._disease_free(self._open)
-        if (lanes := self._open & ~((recovery == Verdict.STABLE) & self._explained)).any():
-            starts = np.maximum(field.start, 0.01 * heavy)
+        if (lanes := self._open & ~((recovery == Verdict.STABLE) & self._died_out)).any():
+            starts = np.maximum(field.start, 0.01 * heavy) * (1 + 0.01 * np.tanh(field.compiled.noise))  # breaks ties
             if (recovers := recovery == Verdict.STABLE).any():  # a little infection would only die out
                 starts = np.where(recovers, self._outbreak(heavy), starts)
             self._try(self._long_runs(starts, lanes), lanes)
         # Groups or strains without infection may hold more of it in another stable state.
-        absent = approach.counted & (self._best < _ABSENT * approach.infection(self._best) / len(heavy))
+        usual = np.minimum(approach.infection(self._best), approach.population) / len(heavy)
+        absent = approach.counted & (self._best < _ABSENT * usual)
         swapped = np.where(approach.counted & ~absent, 1e-3 * self._best, heavy)
         self._try(swapped, field.busy & absent.any(axis=0), gradually=True)
 
-        unsure = self._in_doubt | (recovery == Verdict.UNKNOWN) | ((recovery == Verdict.STABLE) & ~self._explained)
+        unsure = (
+            self._in_doubt
+            | (recovery == Verdict.UNKNOWN)
+            | ((recovery == Verdict.STABLE) & ~(self._died_out | self._at_root))
+        )
         status = np.where(unsure, Status.STEP_LIMIT, np.where(recovery == Verdict.STABLE, 0, Status.NO_EQUILIBRIUM))
         status = np.where(self._open | self._in_doubt, status, Status.SUCCESS)
         disease_free = self._open & (status == 0)
@@ -84,7 +89,7 @@ class Search:
         sizes = approach.sizes(y, 0.01)
         known = (np.abs(y - self._best) <= _SAME * sizes).all(axis=0)
         new = at_root & ~known & ~(approach.infection(y) < approach.infection(self._best))
-        self._explained |= died_out | at_root
+        self._died_out[lanes], self._at_root[lanes] = died_out[lanes], at_root[lanes]
         if not (new := self._attainable(y, new)).any():
             return
         if (lanes := new & (empty := approach.active & (y < _ABSENT * sizes)).any(axis=0)).any():

@@ -30,12 +30,14 @@ def stability(
 ) -> np.ndarray:
     """A `Verdict` by lane, on the changes to the `active` states that keep the conserved totals."""
     linear, noise = Linearised(field, y, active), field.compiled.noise * active
-    shift = 0.5 * np.sqrt(linear.slowest * linear.fastest)
+    shift, sizes = 0.5 * np.sqrt(linear.slowest * linear.fastest), linear.balanced(sizes)
     system, vector, allowed = Shifted(linear, shift, sizes), noise, np.full(len(lanes), _CHANCE / np.sqrt(len(y)))
     if (lanes & conserves).any():  # whatever the Jacobian at another state gives keeps the totals, and nothing more
         elsewhere = Linearised(field, sizes * (0.6 + 0.3 * np.tanh(noise[::-1])), active)
         vector = np.where(conserves, elsewhere.product(noise * sizes) / sizes, noise)
-        allowed *= np.where(conserves, np.maximum(linear.slowest / linear.fastest, 0.03), 1.0)
+        for lane in np.flatnonzero(lanes & conserves):  # its parts are no longer alike, and the small ones count
+            if (parts := np.abs(vector[vector[:, lane] != 0, lane])).size:
+                allowed[lane] = _CHANCE * np.quantile(parts, 0.1) / np.linalg.norm(parts)
     verdict, going = np.full(len(lanes), Verdict.UNKNOWN), lanes.copy()
     filters = [_Filter(np.log(it)) for it in allowed]
     for _ in range(_RESTARTS):
@@ -61,9 +63,9 @@ def resists_infection(field: LaneField, y: np.ndarray, infected: np.ndarray, lan
     No empty state can turn negative, so their Jacobian J has no negative entry off its diagonal. Nothing then
     grows faster than σ if and only if σ − J takes some positive vector to a positive one (Berman and Plemmons 1979).
     """
-    linear, ones = Linearised(field, y, infected), np.ones(y.shape)
-    system = Shifted(linear, _NEUTRAL * linear.fastest, ones)
-    times = system.solve(ones, lanes, 1e-3 / np.sqrt(len(y)))[0]
+    linear = Linearised(field, y, infected)
+    system = Shifted(linear, _NEUTRAL * linear.fastest, sizes := linear.balanced(np.ones(y.shape)))
+    times = system.solve(sizes, lanes, 1e-3 / np.sqrt(len(y)))[0]
     positive = lanes & (system.product(times) > 0).all(axis=0)
     return np.where(positive, np.where((times > 0).all(axis=0), Verdict.STABLE, Verdict.UNSTABLE), Verdict.UNKNOWN)
 
