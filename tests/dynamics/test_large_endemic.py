@@ -113,7 +113,7 @@ def test_beside_the_threshold(population):
 
 @pytest.mark.parametrize("population", [{}, CLOSED])
 def test_a_backward_bifurcation_gives_the_upper_state_until_its_fold(population):
-    p = PARAMETERS | population | dict(recovery=0.02, clinics=3.0, waning=20.0)
+    p = PARAMETERS | population | dict(recovery=0.02, clinics=3.0, waning=4.0)
     onward, contacts = p["waning"] + p["deaths"], np.array([2.0, 0.5, 0.3, 0.25, 0.24, 0.2, 0.15, 0.1])
     found, status = endemic(*(p | dict(contact=it) for it in contacts))
     share = np.polynomial.Polynomial([0, 1])

@@ -16,6 +16,7 @@ from hivjax.engine.simd.krylov import Basis
 _CHANCE = 1e-5  # that the random vector has too small a part along an unstable mode
 _STEPS, _RESTARTS, _STEPS_BETWEEN_TESTS = 48, 16, 6
 _NEUTRAL = 1e-10  # at R0 = 1, or on a line of equilibria, an eigenvalue is zero up to this share
+_TOLERANCE = 1e-11
 _ANGLES = np.append(np.linspace(0, np.pi, 129), np.geomspace(1e-9, 0.01, 15))
 
 
@@ -43,7 +44,10 @@ def stability(
     for _ in range(_RESTARTS):
         basis, weights = Basis(vector, _STEPS), np.zeros((_STEPS + 1, len(lanes)))
         while going.any() and basis.count < _STEPS:
-            image, solved = system.solve(basis.last * sizes, going, 1e-11)
+            # A product's error counts in proportion to the bound so far (Simoncini and Szyld 2003).
+            bounds = allowed * np.exp([it.excess for it in filters])
+            tolerance = np.clip(_TOLERANCE / bounds, _TOLERANCE, np.where(conserves, 1e-8, 1e-4))
+            image, solved = system.solve(basis.last * sizes, going, tolerance)
             column, count = basis.extend(2 * shift * image / sizes - basis.last), basis.count
             going &= solved
             due = going & ((count % _STEPS_BETWEEN_TESTS == 0) | (column[count] < 1e-4))
@@ -75,6 +79,7 @@ class _Filter:
 
     def __init__(self, allowed: float) -> None:
         self._allowed, self._roots = allowed, np.zeros(0, complex)
+        self.excess = -allowed  # the logarithm of the last bound over the allowed one
 
     def judge(self, hessenberg: np.ndarray, restart: bool) -> tuple[Verdict, np.ndarray]:
         """Also p(C) v in the basis, with length 1. The roots of p are the Ritz values inside the circle."""
@@ -94,6 +99,7 @@ class _Filter:
         # Round-off brings in the neutral modes of totals. Away from those, p may have them as roots too.
         bounds = np.fmin(length, least - np.log(np.abs(points - outside)).sum(axis=1))
         excess = bounds - np.log(np.abs(points - roots)).sum(axis=1) - self._allowed
+        self.excess = np.nan_to_num(excess.max(), nan=np.inf)
         growth, residuals = np.abs(outside) - 1, hessenberg[-1, -1] * np.abs(vectors[-1, ~inside])
         converged = residuals <= np.clip(1e-4 * growth, 0.1 * _NEUTRAL, 1e-8)
         if (converged & ((excess[: len(outside)] > 0) | (growth > 1e-6))).any():

@@ -21,6 +21,7 @@ from hivjax.model.inputs import Inputs, bind, initial_state
 from hivjax.model.model import Model, at_parameters
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Batch, States
+from hivjax.precision import in_float64
 from hivjax.reproduction.dependence import JUST_POSITIVE
 from hivjax.reproduction.sparse.sources import sparse_origins
 
@@ -43,6 +44,7 @@ class Host:
         ranks = jax.tree.map(jnp.ndim, given := jax.lax.stop_gradient((self.changes, vectors)))
         others, shared = self._others, self.shared
 
+        @in_float64
         def on_host(marker: np.ndarray, given: tuple[Batch, tuple]) -> tuple[np.ndarray, ...]:
             def flat(value: np.ndarray, rank: int) -> np.ndarray:
                 return np.asarray(value, float).reshape(marker.size, *value.shape[value.ndim - rank :])
