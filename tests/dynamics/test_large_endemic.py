@@ -130,12 +130,13 @@ def test_a_backward_bifurcation_gives_the_upper_state_until_its_fold(population)
 
 
 def test_one_town_that_cycles_or_an_epidemic_that_burns_out_has_no_equilibrium():
-    cycling = CLOSED | dict(mixing=0.0, contact=6.0, recovery=1.0, clinics=20.0, waning=0.05, risk=np.full(TOWNS, 0.1))
-    cycling["risk"][7] = 4.0
+    # A town's eigenvalues cross at a risk just over 3. There the growth rate is 0.0002, and at 2.5 it is 0.0056.
+    calm = CLOSED | dict(mixing=0.0, recovery=1.0, clinics=0.2, waning=0.05, risk=np.linspace(3.2, 5, TOWNS))
+    cycling = [calm | dict(risk=np.where(np.arange(TOWNS) == 7, it, calm["risk"])) for it in (2.5, 3.0)]
     with pytest.warns(hj.ResultWarning, match="no stable equilibrium"):
-        found, status = endemic(cycling, CLOSED | dict(waning=0.0), dict(deaths=0.0))
-    assert (status == Status.NO_EQUILIBRIUM).all()
-    assert np.isnan(found).all()
+        found, status = endemic(calm, *cycling, CLOSED | dict(waning=0.0))
+    assert status.tolist() == [Status.SUCCESS, *[Status.NO_EQUILIBRIUM] * 3]
+    assert np.isnan(found[1:]).all()
 
 
 def test_a_sample_does_not_depend_on_its_neighbours():
@@ -241,7 +242,7 @@ def test_matches_the_dense_route_and_has_second_derivatives():
 
 
 def test_thousands_of_states_need_no_matrix_and_other_searches_point_here():
-    sizes, model = ring(4000, jnp.mean)
+    sizes, model = ring(6000, jnp.mean)
     hj.simulate(model, outputs=["endemic.I"])
     tracemalloc.start()
     found = hj.simulate(model, outputs=["endemic.I"])["endemic.I"]

@@ -14,7 +14,8 @@ from hivjax.dynamics.sparse.lane_field import LaneField, Linearised, Shifted
 from hivjax.engine.simd.krylov import Basis
 
 _CHANCE = 1e-5  # that the random vector has too small a part along an unstable mode
-_STEPS, _RESTARTS, _STEPS_BETWEEN_TESTS = 48, 16, 6
+_STEPS = (72, 216, 216, 216)  # between restarts. Many modes that barely decay need a long basis
+_TESTS = 12  # between restarts
 _NEUTRAL = 1e-10  # at R0 = 1, or on a line of equilibria, an eigenvalue is zero up to this share
 _TOLERANCE = 1e-11
 _ANGLES = np.append(np.linspace(0, np.pi, 129), np.geomspace(1e-9, 0.01, 15))
@@ -41,19 +42,19 @@ def stability(
                 allowed[lane] = _CHANCE * np.quantile(parts, 0.1) / np.linalg.norm(parts)
     verdict, going = np.full(len(lanes), Verdict.UNKNOWN), lanes.copy()
     filters = [_Filter(np.log(it)) for it in allowed]
-    for _ in range(_RESTARTS):
-        basis, weights = Basis(vector, _STEPS), np.zeros((_STEPS + 1, len(lanes)))
-        while going.any() and basis.count < _STEPS:
+    for steps in _STEPS:
+        basis, weights = Basis(vector, steps), np.zeros((steps + 1, len(lanes)))
+        while going.any() and basis.count < steps:
             # A product's error counts in proportion to the bound so far (Simoncini and Szyld 2003).
             bounds = allowed * np.exp([it.excess for it in filters])
             tolerance = np.clip(_TOLERANCE / bounds, _TOLERANCE, np.where(conserves, 1e-8, 1e-4))
             image, solved = system.solve(basis.last * sizes, going, tolerance)
             column, count = basis.extend(2 * shift * image / sizes - basis.last), basis.count
             going &= solved
-            due = going & ((count % _STEPS_BETWEEN_TESTS == 0) | (column[count] < 1e-4))
+            due = going & ((count % (steps // _TESTS) == 0) | (column[count] < 1e-4))
             for lane in np.flatnonzero(due):
                 hessenberg = np.triu(basis.columns[:count, : count + 1, lane].T, -1)
-                verdict[lane], weights[: count + 1, lane] = filters[lane].judge(hessenberg, restart=count == _STEPS)
+                verdict[lane], weights[: count + 1, lane] = filters[lane].judge(hessenberg, restart=count == steps)
             going &= verdict == Verdict.UNKNOWN
         if not going.any():
             break
