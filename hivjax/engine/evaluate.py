@@ -13,7 +13,7 @@ from hivjax.engine.chunks import map_chunks
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Arrays, Runs, count_samples
 from hivjax.engine.simd.equations import remembered
-from hivjax.engine.simd.mapping import MapKernel
+from hivjax.engine.simd.functions.mapping import MapKernel
 
 
 class BatchFunction:

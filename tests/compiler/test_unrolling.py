@@ -14,7 +14,7 @@ from hivjax.compiler.graph.shortcuts import with_shortcuts
 from hivjax.compiler.graph.unroll import unroll
 from hivjax.engine.evaluate import BatchFunction
 from hivjax.engine.options import Options
-from hivjax.engine.simd import mapping
+from hivjax.engine.simd.functions import mapping
 
 
 def compiled(function, x):

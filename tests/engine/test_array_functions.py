@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hivjax.engine.simd.array_functions import ArrayFunctions, Signature
-from hivjax.engine.simd.krylov import dot, gmres
+from hivjax.engine.simd.functions.array_functions import ArrayFunctions, Signature
+from hivjax.engine.simd.functions.krylov import dot, gmres
 
 SIZE = 150
 

@@ -9,7 +9,7 @@ from hivjax.compiler.graph.nodes import Graph, Level, evaluate
 from hivjax.compiler.loops.blocks import Blocks, block_of, member_of
 from hivjax.compiler.loops.jacobian import sparse_jacobian
 from hivjax.compiler.loops.tracing import trace
-from hivjax.engine.simd.sparse_lu import SparseLU
+from hivjax.engine.simd.factors.sparse_lu import SparseLU
 
 SIZE = 120
 RANDOM = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from hivjax.compiler.graph.unroll import unroll
 from hivjax.compiler.llvm.machine import COMPILING, vector_width
 from hivjax.dynamics.roots.vector_field import VectorField, vector_rates
 from hivjax.engine.simd.equations import flatten, input_nodes, remembered
-from hivjax.engine.simd.iteration import Loop, Nodes, as_lanes
+from hivjax.engine.simd.functions.iteration import Loop, Nodes, as_lanes
 from hivjax.model.inputs import bind
 from hivjax.model.model import cached
 from hivjax.model.types import Batch

@@ -12,7 +12,7 @@ from hivjax.dynamics.roots.newton import find_roots
 from hivjax.dynamics.roots.small_matrices import ROUND_OFF, SHRINKING, grows_slower_than, stability_loop
 from hivjax.dynamics.roots.vector_field import VectorField
 from hivjax.engine.options import Options
-from hivjax.engine.simd.iteration import Loop
+from hivjax.engine.simd.functions.iteration import Loop
 from hivjax.model.inputs import Inputs
 from hivjax.model.model import Model
 from hivjax.model.per_model import per_model

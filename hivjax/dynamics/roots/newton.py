@@ -12,7 +12,7 @@ from hivjax.dynamics.roots.compiled_iteration import FieldGraph, run_loop
 from hivjax.dynamics.roots.conservation import Laws
 from hivjax.dynamics.roots.small_matrices import solve
 from hivjax.dynamics.roots.vector_field import VectorField
-from hivjax.engine.simd.iteration import Loop, as_lanes, every, least, where
+from hivjax.engine.simd.functions.iteration import Loop, as_lanes, every, least, where
 from hivjax.model.types import Batch
 
 _MAX_STEPS = 64

@@ -9,7 +9,7 @@ from hivjax.compiler.graph.nodes import Graph
 from hivjax.compiler.llvm.machine import COMPILING
 from hivjax.engine.options import Options
 from hivjax.engine.simd.equations import input_nodes
-from hivjax.engine.simd.iteration import Loop, as_lanes, least, where
+from hivjax.engine.simd.functions.iteration import Loop, as_lanes, least, where
 
 MAX_UNROLLED = 16  # states; past this, compiling takes longer than it saves
 ROUND_OFF = 2e-13  # a real part under this share of the largest eigenvalue counts as zero

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hivjax.dynamics.sparse.lane_field import LaneField, Linearised, Shifted
-from hivjax.engine.simd.krylov import dot
+from hivjax.engine.simd.functions.krylov import dot
 
 _MOST_STEPS, _PATIENT_STEPS = 120, 60
 _MOST_TURNS = 8  # of the total infection. Past a fold, Newton's steps go to and fro for ever

@@ -10,8 +10,8 @@ from hivjax.compiler.llvm.machine import vector_width
 from hivjax.dynamics.roots.vector_field import settled_outputs, vector_rates
 from hivjax.engine.binding import default_inputs
 from hivjax.engine.problem import Arrays
-from hivjax.engine.simd.array_functions import ArrayFunctions, Signature
-from hivjax.engine.simd.krylov import Operator, gmres
+from hivjax.engine.simd.functions.array_functions import ArrayFunctions, Signature
+from hivjax.engine.simd.functions.krylov import Operator, gmres
 from hivjax.errors import InputError
 from hivjax.interrupts import checkpoint
 from hivjax.model.inputs import bind, initial_state

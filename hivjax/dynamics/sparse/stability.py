@@ -11,7 +11,7 @@ import enum
 import numpy as np
 
 from hivjax.dynamics.sparse.lane_field import LaneField, Linearised, Shifted
-from hivjax.engine.simd.krylov import Basis
+from hivjax.engine.simd.functions.krylov import Basis
 
 _CHANCE = 1e-5  # that the random vector has too small a part along an unstable mode
 _STEPS = (72, 216, 216, 216)  # between restarts. Many modes that barely decay need a long basis

@@ -17,9 +17,9 @@ from hivjax.engine.methods.method import Attempt, Method, interpolate
 from hivjax.engine.problem import Problem
 from hivjax.engine.simd.elementwise import Stores
 from hivjax.engine.simd.equations import layout_of
+from hivjax.engine.simd.factors.sparse_part import sparse_part
 from hivjax.engine.simd.loop_functions import LoopFunctions, flat
 from hivjax.engine.simd.slots import copy
-from hivjax.engine.simd.sparse_part import sparse_part
 from hivjax.engine.simd.steppers import Looped
 from hivjax.engine.simd.straight_line import call_at_point
 from hivjax.engine.simd.workspace import RECORDING, Workspace

@@ -11,10 +11,10 @@ from hivjax.compiler.graph.nodes import Node, Unsupported
 from hivjax.engine.elimination import TOO_DENSE, Factors, factorise, plan_elimination
 from hivjax.engine.methods.method import Vector
 from hivjax.engine.simd.array_workspace import ArrayWorkspace
-from hivjax.engine.simd.lu_plan import LUPlan
+from hivjax.engine.simd.factors.lu_plan import LUPlan
+from hivjax.engine.simd.factors.sparse_lu import LanesLU
 from hivjax.engine.simd.newton import SparseLinearisation
 from hivjax.engine.simd.scalar_workspace import ScalarWorkspace
-from hivjax.engine.simd.sparse_lu import LanesLU
 from hivjax.engine.simd.steppers import Looped, Unrolled
 from hivjax.engine.simd.straight_line import call_at_point
 

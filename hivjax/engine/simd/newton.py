@@ -6,7 +6,7 @@ from hivjax.compiler.graph.nodes import Level, Node
 from hivjax.engine import control
 from hivjax.engine.methods.method import Preconditioner, Scalar
 from hivjax.engine.simd.array_workspace import ArrayWorkspace
-from hivjax.engine.simd.sparse_lu import LanesLU
+from hivjax.engine.simd.factors.sparse_lu import LanesLU
 from hivjax.engine.simd.steppers import Looped
 
 _MOST_ITERATIONS = 16

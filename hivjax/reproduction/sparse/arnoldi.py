@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hivjax.engine.control import EPSILON
-from hivjax.engine.simd.krylov import Basis, Operator, dot
+from hivjax.engine.simd.functions.krylov import Basis, Operator, dot
 from hivjax.reproduction.sparse.ritz_pairs import ritz_pair
 
 _TOLERANCE, _LEFT_TOLERANCE = 1e-12, 1e-10  # the left vector serves only the slopes

@@ -14,7 +14,7 @@ from jax.extend.core import JaxprEqn
 from hivjax.compiler.graph.unroll import CALLS
 from hivjax.compiler.switches import inlining
 from hivjax.engine.problem import Arrays
-from hivjax.engine.simd.array_functions import ArrayFunctions, Signature
+from hivjax.engine.simd.functions.array_functions import ArrayFunctions, Signature
 from hivjax.model.inputs import bind, constraint_margins, initial_state, shape_of
 from hivjax.model.jaxprs import inner_jaxprs
 from hivjax.model.model import Model, at_parameters

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csc_array
 
-from hivjax.engine.simd.array_functions import ArrayFunctions, LaneInputs
-from hivjax.engine.simd.krylov import dot
+from hivjax.engine.simd.functions.array_functions import ArrayFunctions, LaneInputs
+from hivjax.engine.simd.functions.krylov import dot
 from hivjax.reproduction.faults import Fault
 from hivjax.reproduction.sparse.arnoldi import is_simple, left_vector, perron
 from hivjax.reproduction.sparse.components import dominant, perron_vectors

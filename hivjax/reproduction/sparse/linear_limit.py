@@ -6,7 +6,7 @@ of A on all others (Drazin's, A^D). The limit from a start s is P s + A^D c, pro
 
 import numpy as np
 
-from hivjax.engine.simd.krylov import Operator
+from hivjax.engine.simd.functions.krylov import Operator
 from hivjax.reproduction.sparse.linear_systems import Matrix, Solver
 from hivjax.reproduction.steady_state import NEGLIGIBLE_RATE
 

@@ -10,9 +10,9 @@ from hivjax.compiler.llvm.machine import COMPILING
 from hivjax.compiler.loops.blocks import ZERO
 from hivjax.compiler.loops.jacobian import sparse_jacobian
 from hivjax.compiler.loops.tracing import trace
-from hivjax.engine.simd.array_functions import LaneInputs, Loops, Signature, Sizes
-from hivjax.engine.simd.krylov import Operator, gmres
-from hivjax.engine.simd.sparse_lu import SparseLU
+from hivjax.engine.simd.factors.sparse_lu import SparseLU
+from hivjax.engine.simd.functions.array_functions import LaneInputs, Loops, Signature, Sizes
+from hivjax.engine.simd.functions.krylov import Operator, gmres
 from hivjax.interrupts import checkpoint
 from hivjax.reproduction.steady_state import NEGLIGIBLE_RATE
 

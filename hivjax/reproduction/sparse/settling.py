@@ -6,8 +6,8 @@ import numpy as np
 
 from hivjax.engine import control
 from hivjax.engine.methods import RODAS5P
-from hivjax.engine.simd.array_functions import ArrayFunctions, LaneInputs, OfVectors
-from hivjax.engine.simd.krylov import Operator
+from hivjax.engine.simd.functions.array_functions import ArrayFunctions, LaneInputs, OfVectors
+from hivjax.engine.simd.functions.krylov import Operator
 from hivjax.reproduction.sparse.equations import Equations
 from hivjax.reproduction.sparse.linear_limit import LinearLimit
 from hivjax.reproduction.sparse.linear_systems import Matrix, Solver

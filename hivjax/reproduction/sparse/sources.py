@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from hivjax.compiler.interpreter import in_haste
 from hivjax.compiler.llvm.machine import vector_width
 from hivjax.engine.problem import Arrays
-from hivjax.engine.simd.array_functions import ArrayFunctions, LaneInputs, Signature
+from hivjax.engine.simd.functions.array_functions import ArrayFunctions, LaneInputs, Signature
 from hivjax.model.inputs import bind, initial_state
 from hivjax.model.model import Model
 from hivjax.model.per_model import per_model

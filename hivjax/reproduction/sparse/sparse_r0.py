@@ -13,7 +13,7 @@ from hivjax.compiler.llvm.machine import vector_width
 from hivjax.engine.binding import default_inputs, engine_inputs
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Arrays, Runs, count_samples
-from hivjax.engine.simd.array_functions import Signature
+from hivjax.engine.simd.functions.array_functions import Signature
 from hivjax.errors import InputError
 from hivjax.interrupts import in_threads
 from hivjax.model.elements import locate

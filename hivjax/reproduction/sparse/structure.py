@@ -14,7 +14,7 @@ from hivjax.compiler.loops.blocks import Blocks, Names, block_of, member_of
 from hivjax.compiler.loops.jacobian import needed_members
 from hivjax.compiler.loops.tracing import trace
 from hivjax.engine.problem import Arrays
-from hivjax.engine.simd.array_functions import Signature
+from hivjax.engine.simd.functions.array_functions import Signature
 from hivjax.model.model import Model
 from hivjax.model.per_model import per_model
 from hivjax.model.values import Values

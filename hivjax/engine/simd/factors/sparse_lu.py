@@ -10,7 +10,7 @@ from hivjax.compiler.graph.nodes import Graph, Node
 from hivjax.compiler.llvm.machine import COMPILING, MachineCode, aligned, compile_module
 from hivjax.compiler.llvm.writer import Memory, Module, Writer
 from hivjax.engine.elimination import SMALLEST_PIVOT
-from hivjax.engine.simd.lu_plan import FIRST_VALUE, MOST_UPDATES, ONE, SHIFT, LUPlan, Program
+from hivjax.engine.simd.factors.lu_plan import FIRST_VALUE, MOST_UPDATES, ONE, SHIFT, LUPlan, Program
 from hivjax.engine.simd.straight_line import call_at_point
 from hivjax.engine.simd.workspace import Workspace
 

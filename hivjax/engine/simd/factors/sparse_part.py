@@ -16,7 +16,7 @@ from hivjax.compiler.graph.nodes import Level, Unsupported, evaluate
 from hivjax.compiler.loops.blocks import CONSTANTS, Blocks, Names, block_of, blocks_in, member_of
 from hivjax.compiler.loops.jacobian import Entries, needed_members, sparse_jacobian
 from hivjax.engine.problem import Arrays
-from hivjax.engine.simd.lu_plan import LUPlan
+from hivjax.engine.simd.factors.lu_plan import LUPlan
 
 _SOLVES = 25  # in a usual step
 _OPERATIONS_PER_STATE = 10  # of an iteration, besides the rates and the solve

@@ -12,7 +12,7 @@ import numpy as np
 from hivjax.compiler.graph.nodes import Graph, Node
 from hivjax.compiler.llvm.machine import COMPILING, MachineCode, compile_module
 from hivjax.compiler.llvm.writer import Integer, Memory, Module, Writer
-from hivjax.engine.simd.array_functions import empty
+from hivjax.engine.simd.functions.array_functions import empty
 
 Operator = Callable[[np.ndarray], np.ndarray]
 

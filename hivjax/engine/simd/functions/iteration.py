@@ -21,7 +21,7 @@ from hivjax.compiler.llvm.machine import (
 from hivjax.compiler.llvm.vector_math import expand
 from hivjax.compiler.llvm.writer import Memory, Module
 from hivjax.engine.simd.equations import flatten
-from hivjax.engine.simd.mapping import padded_rows, require_short
+from hivjax.engine.simd.functions.mapping import padded_rows, require_short
 from hivjax.model.state_vector import StateVector
 
 _VECTORS_PER_CALL = 512  # so that Ctrl-C is heard
