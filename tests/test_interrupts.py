@@ -1,5 +1,6 @@
 """Ctrl-C while native code works. The work here never ends by itself, so nothing needs timing."""
 
+import gc
 import signal
 import subprocess
 import sys
@@ -25,7 +26,9 @@ def press():
 @pytest.fixture(autouse=True)
 def listening():
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    gc.disable()  # Hypothesis has a callback there, in which Python drops a KeyboardInterrupt
     yield
+    gc.enable()
     signal.signal(signal.SIGINT, earlier)
 
 

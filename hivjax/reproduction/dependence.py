@@ -22,6 +22,8 @@ from hivjax.reproduction.compartments import compartments, flows
 
 # A clamp such as maximum(I, 0) has its true slope only on the positive side.
 JUST_POSITIVE = 1e-100
+# But the least infection in an empty stratum is all of its people. A slope past this shows one, and it stays empty.
+STEEP = 1e50
 
 KEEPS_ZERO = frozenset({"add", "sub", "neg", "abs", "select", "expm1", "log1p", "sin", "tanh"})
 KINKED = frozenset({"select", "abs", "copysign"})

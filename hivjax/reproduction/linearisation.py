@@ -17,8 +17,8 @@ from hivjax.model.model import Model, cached
 from hivjax.model.per_model import per_model
 from hivjax.model.types import Array, States
 from hivjax.model.values import Values
-from hivjax.reproduction.compartments import compartments, flows, jacobian, vector
-from hivjax.reproduction.dependence import JUST_POSITIVE, dependence
+from hivjax.reproduction.compartments import Flows, compartments, flows, jacobian, vector
+from hivjax.reproduction.dependence import JUST_POSITIVE, STEEP, dependence
 from hivjax.reproduction.disease_free import disease_free_state, settles_apart, settles_in_scalars
 from hivjax.reproduction.faults import Fault
 from hivjax.reproduction.matrices import anywhere, constant, each, factorise, suits_sparse
@@ -81,7 +81,7 @@ def linearise(
     receiving, blocks = generation_structure(model)[:2]
     rates, new = flows(model, model.rates, p), flows(model, model.new_infections, p)
     y, found = disease_free_state(model, p, scalars, rest) if state is None else (state, jnp.asarray(True))
-    near = y | infected.filled(JUST_POSITIVE) if structure.kinked else y
+    near = _just_infected(model, rates, y, scalars) if structure.kinked else y
     transmission = jacobian(infected, new, near, structure.new, scalars)
     growth = jacobian(infected, rates, near, structure.infected, scalars)
     transition = transmission - growth
@@ -116,6 +116,13 @@ def linearise(
     for code, present in reversed(faults.items()):
         fault = jnp.where(present, float(code), fault)
     return NextGeneration(y, transmission, transition, generation, radius * jnp.where(fault == 0, 1.0, jnp.nan), fault)
+
+
+def _just_infected(model: Model, rates: Flows, y: States, scalars: bool) -> States:
+    infected, probe = compartments(model)[0], {name: value + JUST_POSITIVE for name, value in y.items()}
+    slopes = each(jnp.abs, jacobian(infected, rates, stop_gradient(probe), dependence(model).infected, scalars))
+    levels = each(lambda total: jnp.where(total > STEEP, 0.0, JUST_POSITIVE), slopes.sum(axis=0) + 0.0)
+    return y | (infected.from_scalars(list(levels)) if scalars else infected.split(jnp.asarray(levels)))
 
 
 def _claims_too_much(transmission: Array, transition: Array, off_diagonal: Array) -> Array:

@@ -21,8 +21,8 @@ _MOST_SQUARED = 150  # states. Squaring their pattern is far quicker than import
 
 def irreducible_blocks(pattern: np.ndarray, among: Sequence[int]) -> list[list[int]]:
     """The sets of positions in `among` whose indices all reach one another, in the order of their first members."""
-    if len(among) == 1:
-        return [[0]]
+    if len(among) <= 1:
+        return [[0]] * len(among)
     if pattern.shape[0] <= _MOST_SQUARED:
         reach = (pattern != 0) | np.eye(len(pattern), dtype=bool)
         for _ in range(len(pattern).bit_length()):

@@ -43,13 +43,18 @@ class Runner(Request):
         warn_of_cautions(() if quiet else parts[0].cautions)
         return join_runs(parts, self.outputs, parts[0])
 
-    def derivatives(self, inputs: Inputs, keys: Sequence[str], quiet: bool = False) -> tuple[Runs, Derivatives]:
-        """The outputs, and their derivatives with respect to the scalars that the canonical `keys` name."""
+    def derivatives(
+        self, inputs: Inputs, keys: Sequence[str], quiet: bool = False, relative: bool = False
+    ) -> tuple[Runs, Derivatives]:
+        """The outputs, and their derivatives with respect to the scalars that the canonical `keys` name.
+
+        If only `relative` changes matter, the derivative by a value of 0 may be anything.
+        """
         self.require_memory(inputs.size or 1, self.numbers_per_run * len(keys))
         parts = []
         if self.timed:
             self.check_start(inputs.start)
-            parts.append(every_slope(self, inputs, tuple(keys)))
+            parts.append(every_slope(self, inputs, tuple(keys), relative))
         if self.timeless:
             parts.append(timeless_outputs.derivatives(inputs, self.timeless, tuple(keys), self.options))
         slopes = {name: slope for _, part in parts for name, slope in part.items()}

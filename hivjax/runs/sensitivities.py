@@ -39,22 +39,27 @@ class Sums:
     outputs: int  # how many times have a weight, over all of them
 
 
-def every_slope(request: Request, inputs: Inputs, keys: tuple[str, ...]) -> tuple[Runs, Batch]:
-    """The outputs, and by output their derivatives as [sample, time, ..., key]."""
+def every_slope(request: Request, inputs: Inputs, keys: tuple[str, ...], relative: bool) -> tuple[Runs, Batch]:
+    """The outputs, and by output their derivatives as [sample, time, ..., key].
+
+    If only `relative` changes matter, a value of 0 is not moved, and its derivative means nothing.
+    """
+    scales = _scales(inputs, keys, at_zero=0.0 if relative else 1.0)
     layout, times = StateVector({name: request.shape(name) for name in request.timed}), request.times
     start = request.usual_start(inputs)
     share = float(np.mean(times - start) / (times[-1] - start)) if times[-1] > start else 0.0
     sums = Sums(
         lambda values, rows: layout.split(np.eye(layout.size)[None]), layout.size, share * layout.size, layout.size
     )
-    if (found := _in_reverse(request, inputs, keys, sums)) is None:
-        return _forwards(request, inputs, keys)
+    if (found := _in_reverse(request, inputs, keys, scales, sums)) is None:
+        return _forwards(request, inputs, keys, scales)
     return found[0], {name: np.moveaxis(it, 1, -1) for name, it in layout.split(found[1].swapaxes(1, 2)).items()}
 
 
 def slopes_of_sums(request: Request, inputs: Inputs, keys: tuple[str, ...], sums: Sums) -> tuple[Runs, np.ndarray]:
     """The outputs, and the derivatives of the sums as [sample, sum, key]. The weights are held constant."""
-    return _in_reverse(request, inputs, keys, sums) or _summed_forwards(request, inputs, keys, sums)
+    call = (request, inputs, keys, _scales(inputs, keys, at_zero=1.0), sums)
+    return _in_reverse(*call) or _summed_forwards(*call)
 
 
 def gain_in_reverse(request: Request, key_count: int, sums: Sums) -> float:
@@ -67,7 +72,9 @@ def gain_in_reverse(request: Request, key_count: int, sums: Sums) -> float:
     return gain if gain >= _WORTH_COMPILING else 0.0
 
 
-def _in_reverse(request: Request, inputs: Inputs, keys: tuple[str, ...], sums: Sums) -> tuple[Runs, np.ndarray] | None:
+def _in_reverse(
+    request: Request, inputs: Inputs, keys: tuple[str, ...], scales: np.ndarray, sums: Sums
+) -> tuple[Runs, np.ndarray] | None:
     if not (gain := gain_in_reverse(request, len(keys), sums)):
         return None
     model, (arrays, shared), places = request.model, engine_inputs(inputs), dict[str, dict[int, int]]()
@@ -78,19 +85,23 @@ def _in_reverse(request: Request, inputs: Inputs, keys: tuple[str, ...], sums: S
             arrays[OFFSET + name] = np.zeros((len(arrays[START_TIME]), *shape_of(model, name)))
         places.setdefault(name if name in arrays else OFFSET + name, {})[element] = position
     order = [position for chosen in places.values() for position in chosen.values()]
-    problem, scales = problem_for(model, arrays, shared, request.timed, order=1), _scales(inputs, keys)[:, order]
+    problem = problem_for(model, arrays, shared, request.timed, order=1)
     # A run that needs more steps is stiff, and its implicit derivatives then cost less.
     options = dataclasses.replace(request.options, max_steps=min(request.options.max_steps, int(gain * _STIFF_STEPS)))
     elements = {name: list(chosen) for name, chosen in places.items()}
     try:
-        runs = gradients(problem, request.times, arrays, options, elements, scales, sums.weights, sums.count)
+        runs = gradients(problem, request.times, arrays, options, elements, scales[:, order], sums.weights, sums.count)
     except Unsupported:
         return None
     slopes = runs.values.pop(GRADIENTS)[..., np.argsort(order)]
     if (rows := np.flatnonzero(runs.status)).size:
         some = Inputs(inputs.model, inputs.fixed, {key: value[rows] for key, value in inputs.varied.items()})
         again, slopes[rows] = _summed_forwards(
-            request, some, keys, dataclasses.replace(sums, weights=lambda values, own: sums.weights(values, rows[own]))
+            request,
+            some,
+            keys,
+            scales[rows],
+            dataclasses.replace(sums, weights=lambda values, own: sums.weights(values, rows[own])),
         )
         runs.status[rows] = again.status
         for name, value in again.values.items():
@@ -99,8 +110,10 @@ def _in_reverse(request: Request, inputs: Inputs, keys: tuple[str, ...], sums: S
     return runs, slopes
 
 
-def _summed_forwards(request: Request, inputs: Inputs, keys: tuple[str, ...], sums: Sums) -> tuple[Runs, np.ndarray]:
-    runs, slopes = _forwards(request, inputs, keys)
+def _summed_forwards(
+    request: Request, inputs: Inputs, keys: tuple[str, ...], scales: np.ndarray, sums: Sums
+) -> tuple[Runs, np.ndarray]:
+    runs, slopes = _forwards(request, inputs, keys, scales)
     size = len(runs.status)
     total = np.where(runs.status == 0, 0.0, np.nan)[:, None, None] * np.ones((sums.count, len(keys)))
     with np.errstate(all="ignore"):
@@ -114,13 +127,13 @@ def _summed_forwards(request: Request, inputs: Inputs, keys: tuple[str, ...], su
     return runs, total
 
 
-def _scales(inputs: Inputs, keys: Sequence[str]) -> np.ndarray:
+def _scales(inputs: Inputs, keys: Sequence[str], at_zero: float) -> np.ndarray:
     """Directions of each parameter's own size put the sensitivities on the scale that atol is meant for."""
     scales = np.abs(current_values(inputs, keys))
-    return np.where((scales > 0) & [key != START_TIME for key in keys], scales, 1.0)
+    return np.where([key == START_TIME for key in keys], 1.0, np.where(scales > 0, scales, at_zero))
 
 
-def _forwards(request: Request, inputs: Inputs, keys: tuple[str, ...]) -> tuple[Runs, Batch]:
+def _forwards(request: Request, inputs: Inputs, keys: tuple[str, ...], scales: np.ndarray) -> tuple[Runs, Batch]:
     (arrays, shared), start = engine_inputs(inputs), request.usual_start(inputs)
     size, count = inputs.size or 1, len(keys)
     # A starting value or an element that is not set follows the other inputs, so it moves by an offset.
@@ -129,7 +142,6 @@ def _forwards(request: Request, inputs: Inputs, keys: tuple[str, ...]) -> tuple[
     moving = tuple(OFFSET + key if key in offsets else key for key in keys)
     problem = problem_for(request.model, arrays, shared, request.timed, order=1)
     tangent: Problem = cached(request.model, ("tangent", problem, moving), lambda: tangent_problem(problem, moving))
-    scales = _scales(inputs, keys)
 
     values = {name: np.empty((size, *request.shape(name))) for name in request.timed}
     slopes = {name: np.empty((size, count, *request.shape(name))) for name in request.timed}
@@ -145,7 +157,9 @@ def _forwards(request: Request, inputs: Inputs, keys: tuple[str, ...]) -> tuple[
         for name in request.timed:
             values[name][rows] = runs.values[name][::count]
             changes = runs.values[CHANGE + name].reshape(-1, count, *request.shape(name))
-            slopes[name][rows] = changes / scales[rows].reshape(-1, count, *[1] * len(request.shape(name)))
+            slopes[name][rows] = changes / np.where(scales[rows] > 0, scales[rows], 1.0).reshape(
+                -1, count, *[1] * len(request.shape(name))
+            )
         parts.append(dataclasses.replace(runs, values={}))
     for array in (*values.values(), *slopes.values()):
         array[status != 0] = np.nan

@@ -66,13 +66,14 @@ def elasticities(
     runner = Runner.read(model, times, parameters, ["R0"] if outputs is None else outputs, options)
     inputs, keys = runner.inputs, scalar_keys(model, names)
     check_constraints(inputs)
-    runs, slopes = runner.derivatives(inputs, keys)
+    runs, slopes = runner.derivatives(inputs, keys, relative=True)
     if "R0" in runner.timeless:
         warn_of_kinks(inputs, keys, runs.values["R0"], slopes["R0"], options)
     points, timed = current_values(inputs, keys), [runs.values[name] for name in runner.timed]
     result = _scaled(layout_of(runner), keys, points, runs, slopes, inputs.varied)
     if any((np.abs(value[value != 0]) < _NEAR_ATOL * options.atol).any() for value in timed):
-        _blank_unresolved(result, runner, points, *tighter(runner, runs.solver).derivatives(inputs, keys, quiet=True))
+        exact = tighter(runner, runs.solver).derivatives(inputs, keys, quiet=True, relative=True)
+        _blank_unresolved(result, runner, points, *exact)
     return result.assign_coords(varied_coordinates(inputs)).assign_attrs(model=model.name, **attributes(options, runs))
 
 

@@ -91,6 +91,7 @@ def test_a_refused_kernel_leaves_the_others_alone(monkeypatch):
     mixing = np.random.default_rng(0).random((10, 10))
     model = hj.Model(lambda t, y, p: dict(x=-y.x * (mixing @ y.x)), initial=dict(x=np.ones(10)))
     monkeypatch.setattr(kernel, "UNROLLED_OPERATIONS", 0)
+    monkeypatch.setattr("hivjax.engine.diffrax.batch.SCALAR_STATES", 0)  # XLA takes long over a dense scalar Jacobian
     backends = [hj.simulate(model, [0, 1], solver=name).attrs["backend"] for name in ("rosenbrock", "explicit")]
     assert backends == ["diffrax", "simd"]
 

@@ -304,3 +304,27 @@ def test_a_cohort_that_dies_out_is_asked_for_its_disease_free_state():
     )
     with pytest.raises(hj.InputError, match=r"nobody is left to infect.*disease_free"):
         hj.r0(model)
+
+
+@pytest.mark.parametrize("groups", [1, 2, 9])
+def test_a_guarded_empty_stratum_transmits_nothing(groups):
+    """Nobody moves to the second column. The clamp needs a trace of infection, and the empty stratum must get none."""
+
+    def infections(t, y, p):
+        people = y.S + y.I
+        return dict(I=0.6 * y.S * jnp.where(people > 0, jnp.maximum(y.I, 0) / people, 0).mean())
+
+    def rates(t, y, p):
+        def moves(x):
+            return (p.up * x[:, :1] - 0.2 * x[:, 1:]) * np.array([-1.0, 1]) - 0.1 * x
+
+        new = infections(t, y, p)["I"]
+        return dict(S=np.array([10.0, 0]) - new + moves(y.S), I=new - p.exit * y.I + moves(y.I))
+
+    start = dict(S=np.full((groups, 2), 100.0), I=np.ones((groups, 2)))
+    model = hj.Model(rates, initial=start, parameters=dict(up=0.1, exit=0.1), infected=["I"], new_infections=infections)
+    assert hj.r0(model, dict(up=0.0)) == pytest.approx(1.5)
+    if groups == 1:
+        assert hj.elasticities(model, dict(up=0.0), names="exit").R0.item() == pytest.approx(-0.5)
+        healthy = hj.equilibria(model, dict(up=0.0)).isel(equilibrium=0)
+        assert healthy.eigenvalues.real.max() == pytest.approx(0.1)

@@ -19,7 +19,7 @@ from hivjax.model.model import Model, cached
 from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Batch, States
 from hivjax.model.values import INITIAL, OFFSET, START_TIME, Values, states
-from hivjax.reproduction.dependence import JUST_POSITIVE, dependence
+from hivjax.reproduction.dependence import JUST_POSITIVE, STEEP, dependence
 from hivjax.reproduction.disease_free import disease_free_state
 
 MAX_STATES = 500
@@ -129,7 +129,8 @@ class VectorField:
         if dependence(self.model).smooth or y.all():
             return self.at(y)["/jacobian"]
         # The infected and the rest move in turn, so that an empty group gains no prevalence.
-        sides = (np.where((y == 0) & part, JUST_POSITIVE, y) for part in (self.infected, ~self.infected))
+        steep = np.abs(self.at(np.where(y == 0, JUST_POSITIVE, y))["/jacobian"]).sum(axis=1) > STEEP
+        sides = (np.where((y == 0) & part & ~steep, JUST_POSITIVE, y) for part in (self.infected, ~self.infected))
         jacobian = np.where(self.infected, *(self.at(side)["/jacobian"] for side in sides))
         return np.where(np.abs(jacobian) < _NO_SLOPE, 0.0, jacobian)
 

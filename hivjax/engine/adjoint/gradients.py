@@ -148,7 +148,8 @@ class _Adjoint(Integration):
                 for index in range(self.count):
                     found[:, index] = sweep.run(np.where(sound, weights[:, index].transpose(1, 2, 0), 0.0)).T
                 changes = backward.outputs.stack({name: solved.values[CHANGE + name] for name in values})
-                agrees = _agree(found * direction[:, None], weights, changes, backward.outputs.stack(values))
+                terms = np.where(direction[:, None] != 0, found * direction[:, None], 0.0)
+                agrees = _agree(terms, weights, changes, backward.outputs.stack(values))
             solved.status[sound & ~agrees] = Status.NOT_FINITE
         return solved._replace(values=values | {GRADIENTS: found})
 
