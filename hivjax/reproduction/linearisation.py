@@ -81,7 +81,7 @@ def linearise(
     receiving, blocks = generation_structure(model)[:2]
     rates, new = flows(model, model.rates, p), flows(model, model.new_infections, p)
     y, found = disease_free_state(model, p, scalars, rest) if state is None else (state, jnp.asarray(True))
-    near = _just_infected(model, rates, y, scalars) if structure.kinked else y
+    near = just_infected(model, rates, y, scalars)
     transmission = jacobian(infected, new, near, structure.new, scalars)
     growth = jacobian(infected, rates, near, structure.infected, scalars)
     transition = transmission - growth
@@ -118,7 +118,10 @@ def linearise(
     return NextGeneration(y, transmission, transition, generation, radius * jnp.where(fault == 0, 1.0, jnp.nan), fault)
 
 
-def _just_infected(model: Model, rates: Flows, y: States, scalars: bool) -> States:
+def just_infected(model: Model, rates: Flows, y: States, scalars: bool) -> States:
+    """The point at which to take the slopes at the disease-free state `y`."""
+    if not dependence(model).kinked:
+        return y
     infected, probe = compartments(model)[0], {name: value + JUST_POSITIVE for name, value in y.items()}
     slopes = each(jnp.abs, jacobian(infected, rates, stop_gradient(probe), dependence(model).infected, scalars))
     levels = each(lambda total: jnp.where(total > STEEP, 0.0, JUST_POSITIVE), slopes.sum(axis=0) + 0.0)

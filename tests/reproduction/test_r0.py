@@ -326,5 +326,6 @@ def test_a_guarded_empty_stratum_transmits_nothing(groups):
     assert hj.r0(model, dict(up=0.0)) == pytest.approx(1.5)
     if groups == 1:
         assert hj.elasticities(model, dict(up=0.0), names="exit").R0.item() == pytest.approx(-0.5)
+        assert hj.r0(model, dict(up=0.0), period=1) == pytest.approx(1.5, rel=1e-5)
         healthy = hj.equilibria(model, dict(up=0.0)).isel(equilibrium=0)
         assert healthy.eigenvalues.real.max() == pytest.approx(0.1)

@@ -21,7 +21,8 @@ from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Batch, Number, States
 from hivjax.model.values import INITIAL, OFFSET, START_TIME, Values
 from hivjax.reproduction.compartments import compartments, flows, jacobian
-from hivjax.reproduction.dependence import JUST_POSITIVE, dependence
+from hivjax.reproduction.dependence import dependence
+from hivjax.reproduction.linearisation import just_infected
 from hivjax.reproduction.perron import irreducible_blocks
 
 # Further inputs. No parameter's name holds a slash.
@@ -139,7 +140,7 @@ def _build(model: Model, keys: frozenset[str], shared: frozenset[str], infection
         if structure.seasonal:
             found["healthy"] = jnp.where(structure.unread, 0.0, uninfected.join(change(y | infected.filled(0.0))))
         if infection:
-            near = y | infected.filled(JUST_POSITIVE if structure.kinked else 0.0)
+            near = just_infected(model, change, y | infected.filled(0.0), False)
             transmission = jacobian(infected, new, near, structure.new, False)
             transition = transmission - jacobian(infected, change, near, structure.infected, False)
             matrix = jnp.where(linked, (inputs[SCALE] * transmission - transition)[np.ix_(kept, kept)], 0.0)
