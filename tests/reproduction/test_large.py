@@ -271,3 +271,41 @@ def test_a_large_model_is_warned_of_new_infections_that_disagree():
     model = whole.replace(new_infections=lambda t, y, p: dict(I=0.8 * whole.new_infections(t, y, p)["I"]))
     with pytest.warns(UserWarning, match="disagrees with the infections"):
         hj.r0(model)
+
+
+def test_an_empty_stratum_transmits_nothing_and_units_do_not_matter():
+    def shares(y):
+        return jnp.where(y.S + y.I > 0, y.I / (y.S + y.I), 0).mean()
+
+    def new(t, y, p):
+        return dict(I=y.S * (p.direct * shares(y) + p.shared * y.needles))
+
+    def change(t, y, p):
+        def moved(x, up):
+            return (up * x[:, :1] - 0.2 * x[:, 1:]) * np.array([-1.0, 1.0]) - 0.1 * x
+
+        infected = new(t, y, p)["I"]
+        return dict(
+            S=p.entry * np.array([1.0, 0.0]) - infected + moved(y.S, p.up),
+            I=infected - 0.1 * jnp.maximum(y.I, 0) + moved(y.I, p.up + p.jailed),
+            needles=20 * (shares(y) * (1 - y.needles) - y.needles),
+        )
+
+    usual = dict(direct=0.4, shared=0.2, up=0.0, jailed=0.0, entry=10.0)
+    start = dict(S=np.full((100, 2), 100.0), I=np.ones((100, 2)), needles=0.0)
+    model = hj.Model(change, initial=start, parameters=usual, infected=["I", "needles"], new_infections=new)
+    cases = [
+        {},
+        dict(direct=0.0),
+        dict(entry=1e-9),
+        dict(up=0.1, entry=1e12),
+        dict(up=0.1, entry=1e-9),
+        dict(jailed=0.1),
+    ]
+    changes = {name: np.array([(usual | case)[name] for case in cases]) for name in usual}
+    with pytest.warns(hj.ResultWarning, match="not finite"):  # the first infected in jail would be all who are there
+        found = hj.simulate(model, parameters=changes, outputs=["R0"]).R0
+    np.testing.assert_allclose(found, [1.5, 0.5, 1.5, 3.2, 3.2, np.nan], rtol=1e-10)
+    changes = {name: values[:3] for name, values in changes.items()}
+    slopes = hj.elasticities(model, changes, outputs=["R0"], names=["shared", "entry"]).R0
+    np.testing.assert_allclose(slopes.transpose("sample", ...), [[1 / 3, 0], [1, 0], [1 / 3, 0]], atol=1e-10)

@@ -1,6 +1,7 @@
 """A model's products with F and V, and the slopes of R0, as compiled functions of vectors.
 
 `healthy` holds the uninfected states that anything reads, or all of them if the model gives its disease-free state.
+`near` holds the infected states at which slopes are taken.
 """
 
 import functools
@@ -14,7 +15,7 @@ from jax.extend.core import JaxprEqn
 from hivjax.compiler.graph.unroll import CALLS
 from hivjax.compiler.switches import inlining
 from hivjax.engine.problem import Arrays
-from hivjax.engine.simd.functions.array_functions import ArrayFunctions, Signature
+from hivjax.engine.simd.functions.array_functions import ArrayFunctions, LaneInputs, Signature
 from hivjax.model.inputs import bind, constraint_margins, initial_state, shape_of
 from hivjax.model.jaxprs import inner_jaxprs
 from hivjax.model.model import Model, at_parameters
@@ -22,6 +23,7 @@ from hivjax.model.state_vector import StateVector
 from hivjax.model.values import OFFSET, Values
 from hivjax.reproduction.compartments import compartments, flows
 from hivjax.reproduction.dependence import JUST_POSITIVE
+from hivjax.reproduction.sparse.empty_strata import NEXT_TO_NOTHING, in_empty_strata, reversible
 from hivjax.reproduction.sparse.linear_systems import Pattern, SparsePart
 from hivjax.reproduction.sparse.sources import sparse_origins
 from hivjax.reproduction.sparse.structure import structure
@@ -35,14 +37,14 @@ class Equations:
         self.read = self.structure.read if model.disease_free is None else np.arange(uninfected.size)
         self.settles = model.disease_free is None and len(self.read) > 0
         self.near = np.full((infected.size, signature.width), JUST_POSITIVE if self.structure.kinked else 0.0)
-        self._held, self._reverse = dict(healthy=len(self.read)), dict[tuple[str, ...], ArrayFunctions]()
+        self._held = dict(healthy=len(self.read), near=infected.size)
+        self._reverse = dict[tuple[str, ...], ArrayFunctions]()
         # Each is traced once, and then only transformed.
-        self._new, self._rates = (
-            jax.jit(functools.partial(self._flow, it)) for it in (model.new_infections, model.rates)
-        )
+        functions = [functools.partial(self._flow, it) for it in (model.new_infections, model.rates)]
+        self._new, self._rates = (jax.jit(reversible(it) if self.structure.kinked else it) for it in functions)
         self.forward = ArrayFunctions(self._forward, signature, self._held, dict(x=infected.size, u=len(self.read)))
         healthy = np.random.default_rng(0).uniform(0.1, 1, (len(self.read), signature.width))
-        self.transition = SparsePart(self._leaving, signature, infected.size, self._held)
+        self.transition = SparsePart(self._leaving, signature, infected.size, dict(healthy=len(self.read)))
         self.transition.prune(self.transition.entries(signature.probes(), self.near, healthy=healthy))
         self.transition_pattern = Pattern(self.transition)
         if self.settles:
@@ -62,6 +64,41 @@ class Equations:
             function = functools.partial(self._backward, StateVector({it: shape_of(self.model, it) for it in names}))
             self._reverse[names] = ArrayFunctions(function, self.signature, self._held, moving)
         return self._reverse[names]
+
+    def just_infected(self, inputs: LaneInputs, healthy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`near`, with zero in the strata that stay empty, and the lanes where rates jump as infection enters one."""
+        near, entered = self.near, np.zeros(self.signature.width, bool)
+        if not self.structure.kinked or healthy.all():
+            return near, entered
+        empty = self._strata["empty"].at(inputs, healthy=healthy)() != 0
+        while empty.any():
+            near, x = np.where(empty, 0.0, self.near), self.transition_pattern.probe * ~empty
+            products = (
+                self.forward[it].at(inputs, healthy=healthy, near=near) for it in ("transmission", "transition")
+            )
+            if not (reached := empty & np.any([it(x=x) != 0 for it in products], axis=0)).any():
+                break
+            empty, entered = empty & ~reached, entered | reached.any(axis=0)
+        near = np.where(empty, 0.0, self.near)
+        if entered.any():
+            entered &= (np.abs(self._strata["jump"].at(inputs, healthy=healthy, near=near)()) > NEXT_TO_NOTHING).any(
+                axis=0
+            )
+        return near, entered
+
+    @functools.cached_property
+    def _strata(self) -> ArrayFunctions:
+        def functions(inputs: Arrays, healthy: jax.Array, near: jax.Array) -> Arrays:
+            p, whole, nobody = self._bind(inputs), self._whole(healthy), jnp.zeros(self.infected.size)
+
+            def rates(y: jax.Array) -> jax.Array:
+                return self._rates(p, y[: len(whole)], y[len(whole) :])[1]
+
+            y, peopled = (jnp.concatenate([it, nobody]) for it in (whole, whole + 1))
+            jump = self._rates(p, whole, near)[1] - rates(y)
+            return dict(empty=in_empty_strata(rates, y, peopled)[len(whole) :], jump=jump)
+
+        return ArrayFunctions(functions, self.signature, self._held, {})
 
     def _bind(self, inputs: Arrays) -> Arrays:
         return dict(vars(bind(self.model, inputs)))
@@ -83,17 +120,18 @@ class Equations:
         arguments = self._bind(inputs), self._whole(healthy), y
         return self._new(*arguments)[1] - self._rates(*arguments)[1]
 
-    def _linearised(self, function: Callable, p: Arrays, healthy: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        near = jnp.full(self.infected.size, self.near[0, 0])
+    def _linearised(
+        self, function: Callable, p: Arrays, healthy: jax.Array, near: jax.Array
+    ) -> Callable[[jax.Array], jax.Array]:
         return jax.linearize(lambda ill: function(p, self._whole(healthy), ill)[1], near)[1]
 
     def _start(self, p: Arrays) -> jax.Array:
         given, values = self.model.disease_free, Values(p)
         return self.both.join(initial_state(self.model, values) if given is None else at_parameters(given, values))
 
-    def _forward(self, inputs: Arrays, healthy: jax.Array, x: jax.Array, u: jax.Array) -> Arrays:
+    def _forward(self, inputs: Arrays, healthy: jax.Array, near: jax.Array, x: jax.Array, u: jax.Array) -> Arrays:
         p, whole, nobody = self._bind(inputs), self._whole(healthy), jnp.zeros(self.infected.size)
-        transmission, growth = (self._linearised(it, p, healthy) for it in (self._new, self._rates))
+        transmission, growth = (self._linearised(it, p, healthy, near) for it in (self._new, self._rates))
         occupied = whole + jnp.abs(healthy).sum()
         inflows = [self._new(p, whole, nobody), self._rates(p, whole, nobody), self._rates(p, occupied, nobody)]
         found = dict(
@@ -109,7 +147,9 @@ class Equations:
             found["decay"] = -slope
         return found
 
-    def _backward(self, layout: StateVector, inputs: Arrays, healthy: jax.Array, **vectors: jax.Array) -> Arrays:
+    def _backward(
+        self, layout: StateVector, inputs: Arrays, healthy: jax.Array, near: jax.Array, **vectors: jax.Array
+    ) -> Arrays:
         """With x = V⁻¹u and z = V⁻ᵀFᵀv for the Perron vectors u and v, R0 changes as vᵀF x − zᵀV x does."""
         x, z, by_rates = vectors["x"], vectors["z"], vectors["by_rates"]
         v = jnp.zeros(self.infected.size).at[self.structure.receiving].set(vectors["v"])
@@ -118,7 +158,7 @@ class Equations:
         moved = {name: p[name] for name in p if name in layout.shapes or name not in inputs}
 
         def products(moved: Arrays, healthy: jax.Array) -> list[jax.Array]:
-            return [self._linearised(it, p | moved, healthy)(x) for it in (self._new, self._rates)]
+            return [self._linearised(it, p | moved, healthy, near)(x) for it in (self._new, self._rates)]
 
         def state(moved: Arrays, healthy: jax.Array) -> jax.Array:
             total = vectors["by_start"] @ self._start(p | moved)
@@ -131,7 +171,7 @@ class Equations:
         total = jax.tree.map(jnp.add, direct, jax.grad(state)(moved, healthy))
         (slopes,) = to_offsets({name: total.get(name, jnp.zeros_like(value)) for name, value in p.items()})
         transmission, growth = (
-            jax.linear_transpose(self._linearised(it, p, healthy), x) for it in (self._new, self._rates)
+            jax.linear_transpose(self._linearised(it, p, healthy, near), x) for it in (self._new, self._rates)
         )
         found = dict(
             transmission=transmission(v)[0],

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csc_array
 
-from hivjax.engine.simd.functions.array_functions import ArrayFunctions, LaneInputs
+from hivjax.engine.simd.functions.array_functions import ArrayFunctions, LaneInputs, OfVectors
 from hivjax.engine.simd.functions.krylov import dot
 from hivjax.reproduction.faults import Fault
 from hivjax.reproduction.sparse.arnoldi import is_simple, left_vector, perron
@@ -14,6 +14,7 @@ from hivjax.reproduction.sparse.components import dominant, perron_vectors
 from hivjax.reproduction.sparse.equations import Equations
 from hivjax.reproduction.sparse.linear_systems import Matrix, Solver
 from hivjax.reproduction.sparse.settling import DiseaseFree
+from hivjax.reproduction.sparse.units import balanced_units, in_units
 from hivjax.reproduction.steady_state import NEGLIGIBLE_RATE
 
 _MOST_ENTRIES = 4_000_000  # of one sample's F V⁻¹, where it must be written out
@@ -21,15 +22,21 @@ _ROUND_OFF = 1e-9
 
 
 class Generation:
-    """`r0` and `fault` are by lane. Lanes past `count` are idle."""
+    """`r0` and `fault` are by lane. Lanes past `count` are idle. Infected states are in `balanced_units`."""
 
     def __init__(self, equations: Equations, inputs: LaneInputs, count: int) -> None:
         self._equations, self._inputs, self._state = equations, inputs, DiseaseFree(equations, inputs)
         self._receiving, healthy, forward = equations.structure.receiving, self._state.healthy, equations.forward
         self.fault, self._busy = np.zeros(inputs.own.shape[1]), np.arange(inputs.own.shape[1]) < count
-        self._transmission = forward.elements("transmission", self._receiving).at(inputs, healthy=healthy)
+        near, self._jumps = equations.just_infected(inputs, healthy)
+        self._point = dict(healthy=healthy, near=near)
+        products = [forward[it].at(inputs, **self._point) for it in ("transition", "unsigned_transmission")]
+        arrays = list(equations.infected.slices.values())
+        self._units = units = balanced_units(products, equations.transition_pattern.probe, arrays)
+        transmission = forward.elements("transmission", self._receiving).at(inputs, **self._point)
+        self._transmission = in_units(transmission, units, units[self._receiving])
         self._spread, self._matrices = np.zeros(equations.near.shape), dict[int, csc_array]()
-        transmits, doubtful = self._factorise()
+        transmits, doubtful = self._factorise(*(in_units(it, units, units) for it in products))
         for _ in self._columns(doubtful) if doubtful.any() else ():
             pass  # for their signs alone
         self._right = perron(self._product, len(self._receiving), self._sound & transmits)
@@ -43,17 +50,20 @@ class Generation:
     def slopes(self, reverse: ArrayFunctions, elements: np.ndarray) -> np.ndarray:
         """By [element, lane]. Where roots tie they are those of their mean. It may find further faults."""
         self._note(Fault.NOT_FINITE, self._singular)
-        inputs, healthy, lanes = self._inputs, self._state.healthy, self._sound & ~np.isnan(self._right.root)
+        inputs, lanes = self._inputs, self._sound & ~np.isnan(self._right.root)
         transmission, transition, by_healthy = (
-            reverse[name].at(inputs, healthy=healthy) for name in ("transmission", "transition", "by_healthy")
+            reverse[name].at(inputs, **self._point) for name in ("transmission", "transition", "by_healthy")
         )
-        by_inputs = reverse.elements("slopes", elements).at(inputs, healthy=healthy)
+        units, received = self._units, self._units[self._receiving]
+        transmission = in_units(transmission, 1 / received, 1 / units)
+        transition = in_units(transition, 1 / units, 1 / units)
+        by_inputs = reverse.elements("slopes", elements).at(inputs, **self._point)
 
         def worth(v: np.ndarray) -> np.ndarray:
             return self._solver.solve(transmission(v=v), self._sound, lambda z: transition(z=z))
 
         def of_vectors(u: np.ndarray, v: np.ndarray) -> np.ndarray:
-            vectors = dict(x=self._time_spent(u), v=v, z=worth(v))
+            vectors = dict(x=self._time_spent(u) * units, v=v / received, z=worth(v) / units)
             weights, failed = self._state.pull_back(reverse, by_healthy(**vectors))
             self._note(Fault.NOT_CONVERGED, failed)
             return by_inputs(**vectors, **weights)
@@ -83,18 +93,16 @@ class Generation:
     def _note(self, fault: Fault, lanes: np.ndarray | np.bool_) -> None:
         self.fault[lanes & self._sound] = fault
 
-    def _factorise(self) -> tuple[np.ndarray, np.ndarray]:
+    def _factorise(self, transition: OfVectors, unsigned: OfVectors) -> tuple[np.ndarray, np.ndarray]:
         """Notes the faults of F and V. Gives the lanes that transmit, and those where F V⁻¹ may be negative."""
         equations, inputs, healthy, rows = self._equations, self._inputs, self._state.healthy, self._receiving
         forward, pattern = equations.forward, equations.transition_pattern
-        transition, unsigned = (
-            forward[it].at(inputs, healthy=healthy) for it in ("transition", "unsigned_transmission")
-        )
         new, gross = self._transmission(x=pattern.probe), unsigned(x=pattern.probe)
-        entries = equations.transition.entries(inputs, equations.near, healthy=healthy)
+        entries = equations.transition.entries(inputs, self._point["near"], healthy=healthy)
+        entries *= self._units[equations.transition.columns] / self._units[equations.transition.rows]
         matrix = Matrix(pattern, entries, lambda x: transition(x=x), gross)
         sizes = np.abs(matrix.diagonal) + 0.01 * gross
-        inflows = np.abs(forward["inflows"].at(inputs, healthy=healthy)()).reshape(3, *sizes.shape)
+        inflows = np.abs(forward["inflows"].at(inputs, **self._point)()).reshape(3, *sizes.shape)
         no_flow = 1e-2 * NEGLIGIBLE_RATE * sizes.sum(axis=0) * np.abs(healthy).sum(axis=0)
         arriving, changing, unexplained = inflows.max(axis=1)
         # V has no positive entry off its diagonal, unless a flow is negative or `new_infections` claims too much.
@@ -103,7 +111,7 @@ class Generation:
         self._note(Fault.UNSETTLED, ~self._state.found)
         self._note(Fault.NEW_INFECTIONS_REMAIN, arriving > no_flow)
         self._note(Fault.INFECTED_ARRIVE, changing > no_flow)
-        self._note(Fault.NOT_FINITE, ~np.isfinite(matrix.probed.sum(axis=0) + changing))
+        self._note(Fault.NOT_FINITE, self._jumps | ~np.isfinite(matrix.probed.sum(axis=0) + changing))
         self._note(Fault.MISMATCH, ((new > 0) & (excess[rows] > _ROUND_OFF * new)).any(axis=0))
 
         self._solver = Solver(matrix)
