@@ -39,7 +39,7 @@ STATUS_TEXT = {
     Status.STEP_LIMIT: "step limit",
     Status.NOT_FINITE: "not finite",
     Status.VANISHING_STEP: "vanishing step",
-    Status.NO_EQUILIBRIUM: "no stable equilibrium",
+    Status.NO_EQUILIBRIUM: "no stable equilibrium found",
     Status.CHATTER: "chatter",
     Status.UNRESOLVED: "a state too small to follow",
 }

@@ -254,3 +254,22 @@ def test_thousands_of_states_need_no_matrix_and_other_searches_point_here():
         hj.equilibria(model)
     with pytest.raises(hj.InputError, match="limited to 50,000 states"):
         hj.simulate(ring(50_001, jnp.mean)[1], outputs=["endemic.I"])
+
+
+def test_towns_that_nobody_enters_stay_empty():
+    def change(t, y, p):
+        shares = jnp.where(y.S + y.I > 0, y.I / (y.S + y.I), 0)
+        new = p.contact * y.needles.mean() * y.S
+        return dict(S=p.births - new - 0.1 * y.S, I=new - 0.1 * y.I, needles=100 * (shares - y.needles))
+
+    lived_in = np.arange(60) >= 15
+    model = hj.Model(
+        change,
+        initial=dict(S=100.0 * lived_in, I=1.0 * (np.arange(60) == 20), needles=np.zeros(60)),
+        parameters=dict(contact=0.4, births=10.0 * lived_in),
+        infected=["I", "needles"],
+    )
+    changes = dict(contact=np.array([0.4, 0.12, 0.4]), births=10.0 * np.array([lived_in, lived_in, np.ones(60)]))
+    found = hj.simulate(model, parameters=changes, outputs=["endemic.S"])["endemic.S"]
+    # S = N / R0, where R0 counts the share of towns that are lived in.
+    np.testing.assert_allclose(found, [100 / 3 * lived_in, 100 * lived_in, np.full(60, 25)], rtol=1e-10)

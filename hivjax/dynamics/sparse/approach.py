@@ -32,7 +32,7 @@ class Approach:
     """`conserves` is true in the lanes that have a conserved total, or nearly."""
 
     def __init__(self, field: LaneField) -> None:
-        self.field, self.active = field, ~field.accumulators()
+        self.field, self.active = field, ~field.accumulators() & ~field.empty
         self.counted = self.active & field.infected
         self.population = np.maximum(np.abs(field.start * self.active).sum(axis=0), 1.0)
         point = field.generic_points()[1]

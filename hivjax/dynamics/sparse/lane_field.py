@@ -20,6 +20,7 @@ from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Batch
 from hivjax.reproduction.compartments import flows
 from hivjax.reproduction.dependence import JUST_POSITIVE
+from hivjax.reproduction.sparse.empty_strata import in_empty_strata, reversible
 from hivjax.reproduction.sparse.linear_systems import Matrix, Pattern, Solver, SparsePart
 
 OUTPUT = "output/"
@@ -33,7 +34,7 @@ class CompiledField:
     def __init__(self, model: Model, signature: Signature) -> None:
         self.model, self.signature, self.states = model, signature, StateVector.of(model)
         size, self.infected = self.states.size, self.states.mask(model.infected)
-        self._rates = jax.jit(lambda inputs, y: vector_rates(model, y, bind(model, inputs)))  # traced once
+        self._rates = jax.jit(reversible(lambda inputs, y: vector_rates(model, y, bind(model, inputs))))  # traced once
         self.part = SparsePart(lambda inputs, y: -self._rates(inputs, y), signature, size, {})
         somewhere = np.random.default_rng(0).uniform(0.1, 1, (size, signature.width))
         self.part.prune(self.part.entries(signature.probes(), somewhere))
@@ -54,6 +55,13 @@ class CompiledField:
                 f"the endemic state of {model.name} cannot be compiled because {error}; "
                 "merge some groups, or run it for a long time with hj.simulate"
             ) from error
+
+    @functools.cached_property
+    def strata(self) -> ArrayFunctions:
+        def functions(inputs: Arrays, y: jax.Array) -> Arrays:
+            return dict(empty=in_empty_strata(functools.partial(self._rates, inputs), y, y + ~self.infected))
+
+        return ArrayFunctions(functions, self.signature, dict(y=self.states.size), {})
 
     def _functions(self, inputs: Arrays, y: jax.Array, x: jax.Array) -> Arrays:
         model, p = self.model, bind(self.model, inputs)
@@ -86,6 +94,24 @@ class LaneField:
     def start(self) -> np.ndarray:
         return self.compiled.functions["start"].at(self.inputs)()
 
+    @functools.cached_property
+    def empty(self) -> np.ndarray:
+        """The states of strata that start with nobody, and that nobody enters wherever else infection appears."""
+        point = self.generic_points()[0]
+
+        def never_entered(empty: np.ndarray) -> np.ndarray:
+            while (empty & ~self.infected).any():
+                if not (entered := empty & (self.rates(np.where(empty, 0.0, point)) != 0)).any():
+                    return empty
+                empty = empty & ~entered
+            return np.zeros(empty.shape, bool)
+
+        if not (unreached := never_entered(self.start == 0)).any():
+            return unreached
+        found = self.compiled.strata["empty"].at(self.inputs, y=np.where(unreached, 0.0, point))()
+        empty = never_entered(found != 0)
+        return empty & (empty & ~self.infected).any(axis=0)
+
     def sizes(self, y: np.ndarray, share: float) -> np.ndarray:
         """|y|, and at least about `share` of the mean in its own array, since arrays may differ in units."""
         sizes = np.abs(y)
@@ -115,7 +141,7 @@ class Linearised:
 
     def __init__(self, field: LaneField, y: np.ndarray, active: np.ndarray) -> None:
         part, self._field = field.compiled.part, field
-        self._y = np.where(y == 0, JUST_POSITIVE, y)  # the side on which a clamp has its slope
+        self._y = np.where((y == 0) & ~field.empty, JUST_POSITIVE, y)  # the side on which a clamp has its slope
         self.active, self._whole = np.broadcast_to(active, y.shape), bool(active.all())
         self._entries = part.entries(field.inputs, self._y)
         self._turnover = turnover = np.where(self.active, np.abs(self._entries[: part.size]), 0.0)

@@ -57,22 +57,19 @@ class Search:
             starts = np.maximum(field.start, 0.01 * heavy) * (1 + 0.01 * np.tanh(field.compiled.noise))  # breaks ties
             if (recovers := recovery == Verdict.STABLE).any():  # a little infection would only die out
                 starts = np.where(recovers, self._outbreak(heavy), starts)
-            self._try(self._long_runs(starts, lanes), lanes)
+            self._try(self._long_runs(np.where(field.empty, 0.0, starts), lanes), lanes)
         # Groups or strains without infection may hold more of it in another stable state.
         usual = np.minimum(approach.infection(self._best), approach.population) / len(heavy)
         absent = approach.counted & (self._best < _ABSENT * usual)
         swapped = np.where(approach.counted & ~absent, 1e-3 * self._best, heavy)
         self._try(swapped, field.busy & absent.any(axis=0), gradually=True)
 
-        unsure = (
-            self._in_doubt
-            | (recovery == Verdict.UNKNOWN)
-            | ((recovery == Verdict.STABLE) & ~(self._died_out | self._at_root))
-        )
-        status = np.where(unsure, Status.STEP_LIMIT, np.where(recovery == Verdict.STABLE, 0, Status.NO_EQUILIBRIUM))
-        status = np.where(self._open | self._in_doubt, status, Status.SUCCESS)
+        decided = ~self._open | ((recovery == Verdict.STABLE) & (self._died_out | self._at_root))
+        status = np.where(decided & ~self._in_doubt, Status.SUCCESS, Status.NO_EQUILIBRIUM)
         disease_free = self._open & (status == 0)
-        y = np.where(disease_free, healthy, np.where(approach.active & (status == 0), self._best, np.nan))
+        y = np.where(
+            disease_free, healthy, np.where((approach.active | field.empty) & (status == 0), self._best, np.nan)
+        )
         solved = np.where(disease_free, settled, approach.active) & (status == 0)
         return Found(*(np.asarray(it, float) for it in (y, solved, disease_free, approach.conserves, status)))
 
@@ -192,4 +189,8 @@ class Search:
             verdict = np.where(lanes & (others == Verdict.UNSTABLE), others, verdict)
         # An accumulator that gains on the way to rest has a value that only a run would give.
         gains = field.rates(np.where(field.infected, 0.0, field.generic_points()[0])) != 0
-        return np.where(~approach.active & ((rates != 0) | (gains & ~settled)), np.nan, y), settled, verdict
+        return (
+            np.where(~approach.active & ((rates != 0) | (gains & ~settled & ~field.empty)), np.nan, y),
+            settled,
+            verdict,
+        )

@@ -108,7 +108,7 @@ def _slopes(
     lanes = samples.select(rows[np.minimum(np.arange(width), len(rows) - 1)]).arrays
     changes = {key: it for key, it in lanes.items() if key not in samples.shared or it is not usual.get(key)}
     axes = {key: None if key in samples.shared else 0 for key in changes}
-    special = (found.conserves != 0) | (found.disease_free != 0)
+    special = (found.conserves != 0) | (found.disease_free != 0) | ((found.solved == 0) & (found.y == 0)).any(axis=0)
     for singular in (False, True):
         if (chosen := np.flatnonzero(((special == singular) & (found.status == 0))[: len(rows)])).size:
             function = functools.partial(_one_sample, model, names, keys, singular)

@@ -23,6 +23,7 @@ from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Batch, States
 from hivjax.precision import in_float64
 from hivjax.reproduction.dependence import JUST_POSITIVE
+from hivjax.reproduction.sparse.empty_strata import reversible
 from hivjax.reproduction.sparse.sources import sparse_origins
 
 Linear = Callable[[jax.Array], jax.Array]
@@ -87,7 +88,19 @@ class Equilibrium:
         weights = jnp.where(jnp.abs(weights) > 1e-9 * jnp.abs(weights).max(), weights, 0.0)
         pull_back = jax.vjp(lambda it: self._rates(self._finite(found), it), changes)[1]
         (leaks,) = jax.vmap(pull_back)(weights * np.vstack([np.ones(len(weights)), random[1:]]))
-        return {key: jnp.abs(it[0]) > _BROKEN * jnp.abs(it[1:]).max(axis=0) for key, it in leaks.items()}
+        # Nobody in an empty stratum is a total too: the first to come would be all of its people.
+        empty = jnp.where(self._empty(found), random[0], 0.0)
+        (starting,) = jax.vjp(lambda it: self._states.join(initial_state(self._model, bind(self._model, it))), changes)[
+            1
+        ](empty)
+        (entering,) = pull_back(empty)
+        return {
+            key: (jnp.abs(it[0]) > _BROKEN * jnp.abs(it[1:]).max(axis=0)) | (entering[key] != 0) | (starting[key] != 0)
+            for key, it in leaks.items()
+        }
+
+    def _empty(self, found: Found) -> jax.Array:
+        return jnp.asarray((found.solved == 0) & (found.y == 0) & (found.disease_free == 0))
 
     def _root(self, changes: States, fixed: States, found: Found) -> jax.Array:
         @jax.custom_jvp
@@ -101,7 +114,7 @@ class Equilibrium:
         return root(changes, *jax.lax.stop_gradient((fixed, found)))
 
     def _tangent(self, y: jax.Array, changes: States, fixed: States, found: Found, moves: States) -> jax.Array:
-        solved, y = found.solved != 0, y + JUST_POSITIVE
+        solved, y = found.solved != 0, y + JUST_POSITIVE * (found.solved != 0)
 
         def rates(y: jax.Array, changes: States) -> jax.Array:
             return jnp.where(solved, self._rates(y, changes), 0.0)
@@ -139,7 +152,7 @@ class Equilibrium:
         return host.call(function, (x.shape,), self._finite(found), jnp.asarray(found.solved), singular, x)[0]
 
     def _rates(self, y: jax.Array, changes: States) -> jax.Array:
-        return vector_rates(self._model, y, bind(self._model, changes))
+        return reversible(lambda y, it: vector_rates(self._model, y, bind(self._model, it)))(y, changes)
 
     def _finite(self, found: Found) -> jax.Array:
         """Nothing that `where` discards may be NaN, or reverse mode would spread it."""
