@@ -25,32 +25,37 @@ ERROR_BOUND = 1e-5
 PARAMETERS = dict(contact=0.5, progression=0.3, treatment=0.2, turnover=0.04)
 
 
+def by_hand(ages: int, folder: str) -> Callable[[], float]:
+    """Each call runs the C program, and gives its seconds for one run."""
+    source, flags = Path(__file__).with_name("stratified.c"), ["-O3", "-march=native", "-ffp-contract=fast", "-lm"]
+    subprocess.run(["gcc", source, *flags, f"-DAGES={ages}", "-o", f"{folder}/run"], check=True)
+    return lambda: float(re.findall(r"(\d+) us", subprocess.check_output([f"{folder}/run"], text=True))[0]) / 1e6
+
+
 def against_c(ages: int) -> float:
     """Returns the time to a first result."""
     heading(f"stratified, {256 * ages:,} states")
-    model = stratified.model(ages)
-    design = hj.latin_hypercube(hj.Space.around(model, 0.25), 32, seed=0)
+    model, size = stratified.model(ages), 8 * (256 // ages)  # as many as the C program runs
+    design = hj.latin_hypercube(hj.Space.around(model, 0.25), size, seed=0)
     samples = {name: design[name].values for name in model.parameters}
     run = functools.partial(hj.simulate, model, stratified.TIMES, outputs=["prevalence"], threads=1)
-    mapped = peers.plain_stratified(ages, 1e-6)
-    compiling = seconds(lambda: jax.jit(mapped).lower(samples).compile())
-    report("first result, of 32 runs", soon := seconds(lambda: run(samples)), "s", at_most=round(compiling, 2))
+    compiling = seconds(lambda: jax.jit(peers.plain_stratified(ages, 1e-6)).lower(first(samples, 8)).compile())
+    soon = seconds(lambda: run(first(samples, 8)))
+    report("first result, of 8 runs", soon, "s", at_most=round(compiling, 2))
     exact = run(rtol=1e-10, atol=1e-12).prevalence if ages > 8 else stratified.reference(model.parameters, ages)
-    report("error", float(abs(run().prevalence - exact).max() / exact.max()), "", at_most=ERROR_BOUND)
-    loose = functools.partial(run, samples, rtol=1e-5, atol=1e-6)
-    times = best_times(dict(batch=lambda: run(samples), alone=run, loose=loose), rounds=5)
-    report("a run in a batch", each := 1e3 * times["batch"] / 32, "ms")
-    report("one run alone against that", 1e3 * times["alone"] / each, "×", at_most=3 if ages >= 8 else None)
-    if shutil.which("gcc"):
-        with tempfile.TemporaryDirectory() as folder:
-            source = Path(__file__).with_name("stratified.c")
-            flags = ["-O3", "-march=native", "-ffp-contract=fast", "-lm"]
-            subprocess.run(["gcc", source, *flags, f"-DAGES={ages}", "-o", f"{folder}/run"], check=True)
-            printed = "".join(subprocess.check_output([f"{folder}/run"], text=True) for _ in range(3))
-        by_hand = min(map(float, re.findall(r"(\d+) us", printed))) / 1e3
-        report(f"against hand-written C, at {by_hand:.2f} ms", each / by_hand, "×", at_most=1.2)
-        error = float(abs(run(rtol=1e-5, atol=1e-6).prevalence - exact).max() / exact.max())
-        report(f"the same at rtol=1e-5 and atol=1e-6, error {error:.0e}", 1e3 * times["loose"] / 32 / by_hand, "×")
+    error, looser = (float(abs(run(rtol=rtol).prevalence - exact).max() / exact.max()) for rtol in (None, 1e-5))
+    report("error", error, "", at_most=ERROR_BOUND)
+    runs, in_c = dict(batch=lambda: run(samples), alone=run, loose=lambda: run(samples, rtol=1e-5)), list[float]()
+    with tempfile.TemporaryDirectory() as folder:
+        if shutil.which("gcc"):
+            program = by_hand(ages, folder)
+            runs["C"] = lambda: in_c.append(program())
+        times = best_times(runs, rounds=7)
+    report("a run in a batch", 1e3 * (each := times["batch"] / size), "ms")
+    report("one run alone against that", times["alone"] / each, "×", at_most=3 if ages >= 8 else None)
+    if in_c:
+        report(f"against hand-written C, at {1e3 * min(in_c):.2f} ms", each / min(in_c), "×", at_most=1.2)
+        report(f"the same at rtol=1e-5, with an error of {looser:.0e}", times["loose"] / size / min(in_c), "×")
     return soon
 
 

@@ -91,14 +91,15 @@ class LoopWriter:
         shares = len(columns) == 1 and operations >= _LONG_FORMULA and 3 * still > len(streams)
         longest = _SHARING_ROWS if shares else min(max(_TILE_OPERATIONS // operations, 1), _LONGEST_TILE)
         size = next(_tile_sizes([addresses for _, addresses in streams], longest))
+        order = walk(formulas) if shares else _side_by_side(formulas) if columns[0].compute else []
         if size == count:
-            self._tile(formulas, streams, size, None, shares)
+            self._tile(formulas, streams, size, None, order)
         else:
             with self.writer.loop(count // size) as turn:
-                self._tile(formulas, streams, size, turn, shares)
+                self._tile(formulas, streams, size, turn, order)
 
     def _tile(
-        self, formulas: Sequence[Node], streams: Sequence[Stream], size: int, turn: str | None, interleaved: bool
+        self, formulas: Sequence[Node], streams: Sequence[Stream], size: int, turn: str | None, order: Sequence[Node]
     ) -> None:
         """Streams that advance alike share a pointer, so a tile needs few indices."""
         writer, graph, leaves = self.writer, self.blocks.graph, []
@@ -122,7 +123,7 @@ class LoopWriter:
             writer.memory[name] = Memory(writer.offset(base.pointer, *distance), base.stride, base.uniform)
         reads, targets = leaves[: -len(formulas)], leaves[-len(formulas) :]
         rows = [{graph.leaf("read", index): it[row] for index, it in enumerate(reads)} for row in range(size)]
-        for node in walk(formulas) if interleaved else ():  # instructions come in the order in which nodes are made
+        for node in order:  # instructions come in the order in which nodes are made
             for done in rows:
                 done.setdefault(node, graph.rebuild(node, [done[arg] for arg in node.args]) if node.args else node)
         writer.assign(
@@ -130,6 +131,17 @@ class LoopWriter:
             for row, done in enumerate(rows)
             for target, value in zip(targets, substitute(formulas, done), strict=True)
         )
+
+
+def _side_by_side(formulas: Sequence[Node]) -> list[Node]:
+    """An order in which all use a read soon after the first does, so that it need not stay in a register."""
+    leading = walk(formulas[:1])
+    turns = {node: turn for turn, node in enumerate(leading)}
+    if len(formulas) == 1 or count_operations(leading) < _LONG_FORMULA:
+        return []
+    for node in (nodes := walk(formulas)):
+        turns.setdefault(node, max((turns[arg] for arg in node.args), default=0))
+    return sorted(nodes, key=turns.__getitem__)
 
 
 def _periodic_runs(kinds: np.ndarray) -> Iterator[np.ndarray]:
