@@ -1,6 +1,7 @@
 """Ctrl-C while native code works. The work here never ends by itself, so nothing needs timing."""
 
 import gc
+import os
 import signal
 import subprocess
 import sys
@@ -82,3 +83,18 @@ interruptible(lambda: (os.kill(os.getpid(), signal.SIGINT), threading.Event().wa
     ended = subprocess.run([sys.executable, "-c", script, tmp_path / "log"], capture_output=True, timeout=200)
     assert (ended.returncode, ended.stdout, (tmp_path / "log").read_text()) == (-signal.SIGINT, b"tidied\n", "kept")
     assert ended.stderr.endswith(b"KeyboardInterrupt\n")
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to keep a process to one core")
+def test_a_callback_with_large_arguments_returns_on_one_core():
+    script = """
+import os
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import hivjax, jax, numpy as np
+def sums(x):
+    y = x @ x
+    return [jax.pure_callback(lambda a, b: np.add(a, np.sum(b)), y[:, 1:], y[:, 1:] + i, y[1:, 3:]) for i in range(3)]
+for _ in range(60):
+    np.asarray(jax.jit(sums)(np.ones((300, 300)))[0])
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=100)

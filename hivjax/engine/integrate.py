@@ -75,11 +75,13 @@ class Integration:
     options: Options
     usual_start: float
     alone: bool = False
+    paced: bool = False  # whether an ordinary run that is far behind its limit of steps should give up
 
     def run(self, inputs: Batch, advance: Advance = lambda amount: None) -> Runs:
         self.alone = count_samples(inputs, self.problem.shared) == 1
         (first, limit), *others = attempts = self.attempts()
-        solved, used = self._solve(first, limit, self.times, inputs, advance), {first}
+        first_try = dataclasses.replace(self, paced=not first.solves and limit < self.options.max_steps)
+        solved, used = first_try._solve(first, limit, self.times, inputs, advance), {first}
         again = _worth_retrying(solved.status, first) if solved.status.any() else np.arange(0)
         for method, limit in others:
             if again.size and self._affords(method):
@@ -200,7 +202,7 @@ class Integration:
     ) -> Solved:
         options = dataclasses.replace(self.options, max_steps=limit)
         if isinstance(kernel := self._kernel(method), Kernel):
-            return kernel.run(times, inputs, options, advance, care)
+            return kernel.run(times, inputs, options, advance, care, limit / 2 * (self.paced and not care))
         from hivjax.engine.diffrax.batch import run_batch
 
         return run_batch(self.problem, method, times, inputs, options, advance, care)

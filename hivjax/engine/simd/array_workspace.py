@@ -70,6 +70,11 @@ class ArrayWorkspace(Workspace):
         writer.assign([(self._horizon, horizon)])
         return self.at(writer, "crossed", self.t)
 
+    def step_limit(self) -> Node:
+        """Steps that are held back come free as the run goes on, so that one that is far behind gives up early."""
+        held_back, left = self.graph.leaf("settings", 5), (self.clock.end - self.t) / self.clock.span
+        return self.max_steps - held_back * self.graph.minimum(left, 1.0)
+
     def step_error(self, loops: Looped, terms: Node, y: Node, step: Attempt, h: Node) -> Node:
         """Its loop reads every stage. So if an output is near, the same pass finds the states at that time."""
         writer, (error,) = loops.writer, self.take(1)

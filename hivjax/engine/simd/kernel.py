@@ -58,12 +58,13 @@ class Kernel:
         options: Options,
         advance: Callable[[float], None],
         care: Care = Care.ORDINARY,
+        held_back: float = 0.0,
     ) -> Solved:
         w, shared = self.workspace, self.problem.shared
         size, count = count_samples(inputs, shared), len(times)
         padded = self.padded(times)
         out, outcomes = np.empty((w.outputs.size, size, count)), np.empty((size, driver.OUTCOMES))
-        settings = w.settings(options.rtol, options.atol, options.max_steps, times[-1], care)
+        settings = w.settings(options.rtol, options.atol, options.max_steps, times[-1], care, held_back)
         columns, constants, signals = (
             column_table(inputs, shared),
             shared_vector(inputs, shared),

@@ -79,7 +79,7 @@ def write_step(
             return graph.where(accepted, new, old)
 
         vectors = [(w.y, system.each(updated, y, step.y)), (w.slope, system.each(updated, slope, step.slope))]
-        stopped = clock.is_over(now, reach, w.max_steps) | crossing
+        stopped = clock.is_over(now, reach, w.step_limit()) | crossing
         # An implicit step damps a mode that grows much faster than itself, so no rise would show.
         hidden = [accepted & linearisation.growing] if linearisation else []
         w.record(system, y, step, h, reach)
@@ -105,7 +105,7 @@ def write_attend(workspace: Workspace, method: Method) -> None:
     w, graph = workspace, workspace.graph
     watching.write_watch(w)
     with w.function("attend") as writer:
-        status = clock.status(graph, w.clock, w.reach, w.error, w.max_steps)
+        status = clock.status(graph, w.clock, w.reach, w.error, w.step_limit())
         if w.switching:
             status = graph.where((w.crossing > 0.0) & (status < -1.0), _AT_CROSSING, status)
         if method.iterates:

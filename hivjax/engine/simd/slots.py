@@ -10,8 +10,8 @@ from hivjax.compiler.graph.nodes import Graph, Node
 from hivjax.compiler.llvm.machine import aligned
 from hivjax.compiler.llvm.writer import Memory, Module, Writer
 
-# Every function of a kernel starts with these. `settings` holds rtol, atol, max_steps, the last time and the care,
-# and then the constants.
+# Every function of a kernel starts with these. `settings` holds rtol, atol, max_steps, the last time, the care
+# and the steps held back, and then the constants.
 _SETTINGS = 8
 COMMON = "ptr noalias %lanes, ptr noalias %shared, ptr noalias %settings, ptr noalias %tables"
 _MOST_LISTED = 256

@@ -67,6 +67,9 @@ class Workspace(Slots, abc.ABC):
     def cross(self, writer: Writer, horizon: Node) -> Sequence[Node]:
         """Slots that hold a `Crossing`, flattened."""
 
+    def step_limit(self) -> Node:
+        return self.max_steps
+
     def step_error(self, system: Any, terms: Any, y: Any, step: Attempt, h: Node) -> Node:
         return system.worst(terms) if judges_worst(len(self.y)) else system.total(terms)
 
