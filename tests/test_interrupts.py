@@ -90,11 +90,12 @@ def test_a_callback_with_large_arguments_returns_on_one_core():
     script = """
 import os
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-import hivjax, jax, numpy as np
+import jax, numpy as np
+from hivjax.engine.callback import call_on_host
 def sums(x):
     y = x @ x
-    return [jax.pure_callback(lambda a, b: np.add(a, np.sum(b)), y[:, 1:], y[:, 1:] + i, y[1:, 3:]) for i in range(3)]
+    return [call_on_host(lambda a, b: a + b.sum(), y[:, 1:], y[:, 1:] + i, y[1:, 3:]) for i in range(3)]
 for _ in range(60):
-    np.asarray(jax.jit(sums)(np.ones((300, 300)))[0])
+    assert jax.jit(sums)(np.ones((300, 300)))[2][0, 0] == 302 + 300 * 299 * 297
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=100)

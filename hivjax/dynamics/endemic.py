@@ -11,6 +11,7 @@ from hivjax.dynamics.implicit_derivatives import differentiable_values, guarded,
 from hivjax.dynamics.roots.conservation import Laws, still_counting
 from hivjax.dynamics.roots.multistart import EVERY_LEVEL, Multistart, infection_groups, same_root, searches
 from hivjax.dynamics.roots.vector_field import MAX_STATES, VectorField, several_stable
+from hivjax.engine.callback import call_on_host
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs, Status
 from hivjax.errors import InputError
@@ -144,11 +145,10 @@ def _traced_densely(model: Model, changes: States) -> tuple[States, jax.Array]:
         return Endemic(*(np.concatenate(part).reshape((*batch, *part[0].shape[1:])) for part in parts))
 
     kinds = ((count,), float), ((), bool), ((), np.int8), ((count, count), float), ((count,), bool)
-    found = jax.pure_callback(
+    found = call_on_host(
         on_host,
         Endemic._make(jax.ShapeDtypeStruct(*kind) for kind in kinds),
         jax.lax.stop_gradient(changes),
-        vmap_method="broadcast_all",
     )
     values = differentiable_values(
         model, bind(model, guarded(model, changes, found._asdict())), found._asdict(), steps=2

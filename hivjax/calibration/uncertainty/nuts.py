@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hivjax.engine.callback import call_on_host
 from hivjax.errors import InputError, read_probability, whole_number
 from hivjax.interrupts import interruptible
 from hivjax.progress import progress
@@ -82,7 +83,7 @@ def _kernel(density: Callable[[Array], tuple[Array, ...]], size: int) -> tuple[C
 
     def with_gradient(position: jax.Array) -> tuple[jax.Array, jax.Array]:
         shapes = (jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((size,), float))
-        return jax.pure_callback(on_host, shapes, position, vmap_method="expand_dims")
+        return call_on_host(on_host, shapes, position)
 
     potential = jax.custom_vjp(lambda position: with_gradient(position)[0])
     potential.defvjp(with_gradient, lambda gradient, weight: (weight * gradient,))

@@ -17,6 +17,7 @@ from hivjax.dynamics.sparse.lane_field import CompiledField, LaneField, Linearis
 from hivjax.dynamics.sparse.relaxation import relax
 from hivjax.dynamics.sparse.search import Found
 from hivjax.engine.binding import engine_inputs
+from hivjax.engine.callback import call_on_host
 from hivjax.model.inputs import Inputs, bind, initial_state
 from hivjax.model.model import Model, at_parameters
 from hivjax.model.state_vector import StateVector
@@ -56,7 +57,7 @@ class Host:
                 return tuple(it.reshape(marker.shape + it.shape[1:]) for it in function(arrays | changes, *vectors))
 
         kinds = tuple(jax.ShapeDtypeStruct(shape, float) for shape in shapes)
-        return jax.pure_callback(on_host, kinds, jnp.zeros(()), given, vmap_method="broadcast_all")
+        return call_on_host(on_host, kinds, jnp.zeros(()), given)
 
 
 class Equilibrium:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hivjax.engine.callback import call_on_host
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Runs
 from hivjax.errors import InputError
@@ -95,7 +96,7 @@ def traced(model: Model, changes: Changes, options: Options) -> tuple[jax.Array,
 
         shapes = dict(R0=(), fault=(), slopes=(len(keys),))
         kinds = [jax.ShapeDtypeStruct(shape, float) for shape in shapes.values()]
-        return jax.pure_callback(on_host, kinds, vector, vmap_method="broadcast_all")
+        return call_on_host(on_host, kinds, vector)
 
     @jax.custom_jvp
     def r0_and_fault(vector: jax.Array) -> tuple[jax.Array, jax.Array]:

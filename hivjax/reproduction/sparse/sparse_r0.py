@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from hivjax.compiler.graph.nodes import Unsupported
 from hivjax.compiler.llvm.machine import vector_width
 from hivjax.engine.binding import default_inputs, engine_inputs
+from hivjax.engine.callback import call_on_host
 from hivjax.engine.options import Options
 from hivjax.engine.problem import Arrays, Runs, count_samples
 from hivjax.engine.simd.functions.array_functions import Signature
@@ -51,7 +52,7 @@ def traced(model: Model, changes: Changes, options: Options, dense: Callable[[Ar
             return {name: found[name].reshape(leading + shape) for name, shape in shapes.items()}
 
         kinds = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes.items()}
-        return jax.pure_callback(on_host, kinds, jnp.zeros(()), given, vmap_method="broadcast_all")
+        return call_on_host(on_host, kinds, jnp.zeros(()), given)
 
     @jax.custom_jvp
     def r0_and_fault(given: Arrays) -> Pair:
