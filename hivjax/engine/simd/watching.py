@@ -43,11 +43,16 @@ def note_faint_inflows(w: Workspace, loops: Looped, lanes: Node) -> None:
     for_chosen(w, writer, watched, [(low, band.low), (high, band.high), _noting(w.fallen, faint)])
 
 
-def sinking(w: Workspace, system: Any) -> Callable:
-    """A test of the states and their slopes. One that starts under its band and rises is not sinking."""
-    return lambda *states: system.each(
-        lambda y, slope, low: (y < low) & (slope < 0.0), *states, system.vector(w.band.low)
-    )
+def sinking(w: Workspace, system: Any, surely: bool = False) -> Callable:
+    """A test of the states and their slopes. One that starts under its band and rises is not sinking.
+
+    An unrolled step leaves the slopes to `alerts`, which seldom needs them. A loop has them at hand.
+    """
+
+    def test(y: Node, slope: Node, low: Node) -> Node:
+        return (y < low) & (slope < 0.0) if surely or isinstance(system, Looped) else y < low
+
+    return lambda *states: system.each(test, *states, system.vector(w.band.low))
 
 
 def alerts(w: Workspace, system: Any, under: Node, hidden_growth: Node | None = None) -> str:
@@ -56,6 +61,8 @@ def alerts(w: Workspace, system: Any, under: Node, hidden_growth: Node | None = 
     y, high = map(system.vector, (w.y, w.band.high))
     writer.value(under)
     with writer.when_any(under | (w.fallen > 0.0)):
+        if not isinstance(system, Looped):
+            under = system.any(sinking(w, system, surely=True)(y, system.vector(w.slope)))
         alert = under | system.any(system.each(Node.__gt__, y, high))
         if hidden_growth is not None:
             writer.assign([_noting(w.doubt, doubted := hidden_growth & (w.fallen > 0.0), Doubt.SURE)], also=[doubted])
