@@ -10,7 +10,7 @@ from hivjax.compiler.interpreter import in_haste
 from hivjax.dynamics import endemic
 from hivjax.dynamics.roots.vector_field import MAX_STATES, VectorField
 from hivjax.engine.options import Options
-from hivjax.errors import warn
+from hivjax.errors import InputError, warn
 from hivjax.interventions.derived_models import has_r0
 from hivjax.interventions.draws import select
 from hivjax.model.inputs import Inputs, bind, initial_state, override
@@ -98,11 +98,22 @@ def warn_of_endemic_states(draws: Inputs, r0: np.ndarray, mix: str, options: Opt
     """After a backward bifurcation, R0 under 1 stops a new outbreak but not an established epidemic."""
     model = autonomous(draws.model, options) if options.period is None else averaged(draws.model, options, _PHASES)
     rows = np.flatnonzero(r0 < 1)[:_DRAWS_SEARCHED]
-    if not rows.size or StateVector.of(model).size > MAX_STATES:
+    if not rows.size:
         return
-    field = VectorField.of(dataclasses.replace(select(draws, rows), model=model), options)
-    y = np.concatenate([endemic.endemic_states(field.select(part)).y for part in field.blocks(4)])
-    persists = y[:, field.infected].sum(axis=1) > _ESTABLISHED * np.fmax(np.nansum(y, axis=1), 1.0)
+    chosen, frozen = dataclasses.replace(select(draws, rows), model=model), options.for_runs
+    field = VectorField.of(chosen, options)
+    if StateVector.of(model).size <= MAX_STATES:
+        y = np.concatenate([endemic.endemic_states(field.select(part)).y for part in field.blocks(4)])
+        infected, people = y[:, field.infected].sum(axis=1), np.nansum(y, axis=1)
+    else:
+        try:
+            runs, _ = endemic.derivatives(chosen, tuple(endemic.ENDEMIC + name for name in model.infected), (), frozen)
+        except InputError as error:
+            warn(f"At {mix}, R0 is under 1, but no search could show that no endemic state remains: {error}")
+            return
+        infected = np.sum([it.reshape(len(runs.status), -1).sum(axis=1) for it in runs.values.values()], axis=0)
+        people = infected  # here the disease-free state has exactly none
+    persists = infected > _ESTABLISHED * np.fmax(people, 1.0)
     if options.period is not None:  # the averaged rates have an R0 of their own, which may be above 1
         persists &= field.invasion_rate() < 0
     if persists.any():

@@ -273,3 +273,21 @@ def test_towns_that_nobody_enters_stay_empty():
     found = hj.simulate(model, parameters=changes, outputs=["endemic.S"])["endemic.S"]
     # S = N / R0, where R0 counts the share of towns that are lived in.
     np.testing.assert_allclose(found, [100 / 3 * lived_in, 100 * lived_in, np.full(60, 25)], rtol=1e-10)
+
+
+def test_a_large_mix_that_leaves_an_epidemic_is_warned_of():
+    """Treatment saturates, so an established epidemic outlasts R0 < 1."""
+
+    def new(t, y, p):
+        return dict(I=(1 - y.I) * y.I.mean())
+
+    model = hj.Model(
+        lambda t, y, p: dict(I=new(t, y, p)["I"] - p.treatment * y.I / (1 + 20 * y.I) - 0.1 * y.I),
+        initial=dict(I=np.full(510, 0.3)),
+        parameters=dict(treatment=0.3),
+        infected=["I"],
+        new_infections=new,
+    )
+    with pytest.warns(hj.ResultWarning, match="a stable endemic state remains"):
+        mix = hj.cheapest_mix(model, dict(treatment=(0.3, 5)), lambda p: p.treatment, starts=2)
+    assert mix.best["treatment"] == pytest.approx(0.9, rel=1e-3)
