@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hivjax.compiler.loops.blocks import FEWEST_MEMBERS
 from hivjax.dynamics.implicit_derivatives import differentiable_values, guarded, slopes_of
 from hivjax.dynamics.roots.conservation import Laws, still_counting
 from hivjax.dynamics.roots.multistart import EVERY_LEVEL, Multistart, infection_groups, same_root, searches
@@ -31,7 +32,6 @@ _MORE_LEVELS = np.array([2.0, 0.5, 0.25, 0.1, 0.02, 3e-3, 1e-4])
 _FAR_LEVELS = np.array([1e8, 1e5, 1e3, 30])
 _SCATTERED_STARTS = 64
 _FEWEST_SPARSE, _MOST_SPARSE = 150, 50_000  # states
-_FEWEST_MEMBERS = 4  # of an average array or block. A model of many scalars gains nothing from loops
 _NEUTRAL = 1e-10  # at R0 = 1, or on a line of disease-free states, an eigenvalue is zero up to this share
 
 
@@ -53,13 +53,13 @@ def is_sparse(model: Model, options: Options) -> bool:
             "merge some groups, or run it for a long time with hj.simulate"
         )
     if size <= MAX_STATES and not (
-        options.wants_simd and size >= max(_FEWEST_SPARSE, _FEWEST_MEMBERS * len(model.states))
+        options.wants_simd and size >= max(_FEWEST_SPARSE, FEWEST_MEMBERS * len(model.states))
     ):
         return False
     from hivjax.reproduction.sparse.structure import structure_or_reason
 
     if not isinstance(found := structure_or_reason(model), str):
-        return size > MAX_STATES or found.block_size >= _FEWEST_MEMBERS
+        return size > MAX_STATES or found.block_size >= FEWEST_MEMBERS
     if size > MAX_STATES:
         raise InputError(
             f"the endemic state of a model that cannot be compiled to loops ({found}) is limited to {MAX_STATES} "

@@ -1,5 +1,6 @@
 """Whether R0 comes from whole matrices or, for a model of large arrays, from products with them."""
 
+from hivjax.compiler.loops.blocks import FEWEST_MEMBERS
 from hivjax.engine.options import Options
 from hivjax.errors import InputError
 from hivjax.model.model import Model
@@ -9,7 +10,6 @@ MAX_STATES = 50_000
 MAX_DENSE_STATES = 1000
 
 _FEWEST_STATES = 100
-_FEWEST_MEMBERS = 4  # of an average block. A model of many scalars gains nothing from loops
 
 
 def is_sparse(model: Model, options: Options) -> bool:
@@ -18,13 +18,13 @@ def is_sparse(model: Model, options: Options) -> bool:
         raise InputError(f"R0 is limited to {MAX_STATES:,} states, and {model.name} has {size:,}; merge some groups")
     may_be_dense = size <= MAX_DENSE_STATES
     if size < _FEWEST_STATES or (
-        may_be_dense and not (options.wants_simd and size >= _FEWEST_MEMBERS * len(model.states))
+        may_be_dense and not (options.wants_simd and size >= FEWEST_MEMBERS * len(model.states))
     ):
         return False
     from hivjax.reproduction.sparse.structure import structure_or_reason
 
     if not isinstance(found := structure_or_reason(model), str):
-        return not may_be_dense or found.block_size >= _FEWEST_MEMBERS
+        return not may_be_dense or found.block_size >= FEWEST_MEMBERS
     require_dense(model, f"R0 of a model that cannot be compiled to loops ({found})", "merge some groups")
     return False
 

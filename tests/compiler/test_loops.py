@@ -18,7 +18,7 @@ from hivjax.engine.simd.array_workspace import ArrayWorkspace
 @pytest.fixture
 def workspaces(monkeypatch):
     """Those that are made. Any model may use loops, and none may fall back to a scalar graph."""
-    for name in ("_FEWEST_STATES", "_FEWEST_OPERATIONS", "_FEWEST_MEMBERS"):
+    for name in ("_FEWEST_STATES", "_FEWEST_OPERATIONS", "FEWEST_MEMBERS"):
         monkeypatch.setattr(array_workspace, name, 0)
     made = []
     monkeypatch.setattr(

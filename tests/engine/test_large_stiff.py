@@ -23,7 +23,7 @@ MIXING, RISK = RANDOM.dirichlet(np.ones(GROUPS), GROUPS), RANDOM.uniform(0.5, 1.
 def runs(monkeypatch):
     """The care, steps and status of each run of a kernel, all of which must use loops."""
     monkeypatch.setattr(array_workspace, "_FEWEST_OPERATIONS", 0)
-    monkeypatch.setattr(array_workspace, "_FEWEST_MEMBERS", 0)
+    monkeypatch.setattr(array_workspace, "FEWEST_MEMBERS", 0)
     made, run = [], Kernel.run
 
     def recorded(kernel, *arguments):

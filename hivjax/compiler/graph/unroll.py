@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from hivjax.compiler.graph.arithmetic import choose, elementwise_rule
 from hivjax.compiler.graph.arrays import ARRAY_RULES, constants, filled
@@ -32,11 +32,20 @@ MAX_LOOP_LENGTH = 4096
 
 def unroll(graph: Graph, function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, where each array in the arguments and in the result is a NumPy array of nodes."""
-    examples = jax.tree.map(lambda nodes: jax.ShapeDtypeStruct(nodes.shape, float), arguments)
+    return run_symbolically(lambda traced, leaves: _interpret(graph, traced, leaves), function, arguments)
+
+
+def run_symbolically(
+    interpret: Callable[[ClosedJaxpr, list[np.ndarray]], list[np.ndarray]],
+    function: Callable[..., Any],
+    arguments: tuple,
+) -> Any:
+    """Traces `function` on floats of the arguments' shapes, and has `interpret` run its jaxpr on the arguments."""
+    examples = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, float), arguments)
     traced, shapes = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*examples)
     # Constants are computed now, even under a caller's trace, and as silently as JAX computes them.
     with jax.core.eval_context(), np.errstate(all="ignore"):
-        results = _interpret(graph, traced, jax.tree.leaves(arguments))
+        results = interpret(traced, jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

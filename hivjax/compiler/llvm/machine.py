@@ -77,8 +77,18 @@ def compile_module(text: str) -> MachineCode:
 
 def aligned(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line."""
-    raw = np.zeros(math.prod(shape) + 8)
-    return raw[-raw.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
+    return _on_cache_line(np.zeros, shape)
+
+
+def empty(*shape: int) -> np.ndarray:
+    """As `aligned`, but not cleared."""
+    return _on_cache_line(np.empty, shape)
+
+
+def _on_cache_line(allocate: Callable[[int], np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    raw = allocate((size := math.prod(shape)) + 8)
+    first = -raw.ctypes.data % 64 // 8
+    return raw[first : first + size].reshape(shape)
 
 
 def column_table(inputs: Mapping[str, np.ndarray], shared: frozenset[str]) -> np.ndarray:

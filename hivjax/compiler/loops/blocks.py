@@ -20,6 +20,7 @@ Names = npt.NDArray[np.int64]  # block · 2³² + member
 
 CONSTANTS = 0  # the block of numbers
 ZERO, ONE = 0, 1
+FEWEST_MEMBERS = 4  # of an average array or block. A model of many scalars gains nothing from loops
 MAX_BLOCKS = 20_000
 MAX_TERMS = 10_000_000
 

@@ -30,6 +30,15 @@ class Place(NamedTuple):
     first: int
 
 
+def place_blocks(stored: Mapping[int, Names], first: int) -> tuple[dict[int, Place], int]:
+    """Room for these members of each block in the memory `lanes`, from `first` on, and where that room ends."""
+    places = {}
+    for number, members in stored.items():
+        places[number] = Place("lanes", first - int(members[0]))
+        first += int(np.ptp(members)) + 1
+    return places, first
+
+
 class _Column(NamedTuple):
     """Names that share a formula, and where they go."""
 

@@ -14,7 +14,14 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from hivjax.compiler.graph.arithmetic import elementwise_rule
 from hivjax.compiler.graph.arrays import ARRAY_RULES, COMBINATIONS, MOVES, filled
 from hivjax.compiler.graph.nodes import Level, Unsupported, product
-from hivjax.compiler.graph.unroll import CALLS, MAX_LOOP_LENGTH, apply_to_nodes, options_of, require_exact
+from hivjax.compiler.graph.unroll import (
+    CALLS,
+    MAX_LOOP_LENGTH,
+    apply_to_nodes,
+    options_of,
+    require_exact,
+    run_symbolically,
+)
 from hivjax.compiler.loops.blocks import MAX_TERMS, ZERO, Blocks, Names, blocks_in, packed
 from hivjax.compiler.switches.inlining import ancestors, bind, interpret
 from hivjax.model.jaxprs import carry_of, inner_jaxprs
@@ -31,11 +38,7 @@ class _Named(NamedTuple):
 
 def trace(blocks: Blocks, function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, where each array in the arguments and in the result holds names."""
-    examples = jax.tree.map(lambda names: jax.ShapeDtypeStruct(names.shape, float), arguments)
-    traced, shapes = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*examples)
-    with jax.core.eval_context(), np.errstate(all="ignore"):
-        results = _interpret(blocks, traced, jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return run_symbolically(functools.partial(_interpret, blocks), function, arguments)
 
 
 def _interpret(blocks: Blocks, traced: ClosedJaxpr, arguments: Sequence[Names]) -> list[Names]:

@@ -32,10 +32,8 @@ from hivjax.progress import Advance, progress
 Weights = Callable[[Batch, np.ndarray], Batch]
 
 GRADIENTS = "gradients/"  # among the values: [sample, sum, input element]
-TAPE_BYTES, ALL_TAPES_BYTES = (
-    2**28,
-    2**30,
-)  # of one thread and of all. A limit on steps keeps checkpoints to about as much
+# Of one thread and of all. A limit on steps keeps checkpoints to about as much.
+TAPE_BYTES, ALL_TAPES_BYTES = 2**28, 2**30
 _ROW = "row/"
 _FEWEST_RECORDS, _LEAST_STEP_LIMIT = 64, 2000
 _AGREEMENT = 1e-7

@@ -47,7 +47,6 @@ class TapingKernel(Kernel):
                 writer.store(count := writer.integer("add", count, 1), "%report", 1)
                 writer.leave_if(writer.integer("icmp ne", stopped, 0), stepping)
                 writer.leave_if(writer.integer("icmp sge", count, "%room"), stepping)
-            writer.result = 0
         with w.function("attend_to", ", ptr %report") as writer:
             writer.store(writer.integer("and", writer.call("attend", common()), writer.load("%report")), "%report")
 

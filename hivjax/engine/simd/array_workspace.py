@@ -8,7 +8,7 @@ import numpy as np
 from hivjax.compiler.graph.derivative import jacobian
 from hivjax.compiler.graph.nodes import Graph, Level, Node, Unsupported, walk
 from hivjax.compiler.llvm.writer import Writer
-from hivjax.compiler.loops.blocks import block_of
+from hivjax.compiler.loops.blocks import FEWEST_MEMBERS, block_of
 from hivjax.compiler.loops.coefficients import with_coefficients
 from hivjax.compiler.loops.schedule import Schedule
 from hivjax.compiler.loops.tracing import trace
@@ -28,7 +28,6 @@ from hivjax.model.values import START_TIME
 # Under this, straight-line code compiles in a second or two and runs faster, since it reads no indices.
 _FEWEST_STATES, _FEWEST_OPERATIONS = 150, 6000
 _FEW_NEEDED = 4  # outputs that read one state in this many, or fewer, have only those interpolated
-_FEWEST_MEMBERS = 4  # of an average block. A model of many scalars gains nothing from loops
 
 
 class ArrayWorkspace(Workspace):
@@ -38,7 +37,7 @@ class ArrayWorkspace(Workspace):
 
     def __init__(self, problem: Problem, lane_count: int, method: Method | None = None) -> None:
         size = problem.states.size
-        if size < max(_FEWEST_STATES, _FEWEST_MEMBERS * len(problem.states.shapes)):
+        if size < max(_FEWEST_STATES, FEWEST_MEMBERS * len(problem.states.shapes)):
             raise Unsupported("it is small")
         super().__init__(problem, Graph(), lane_count)
         self.functions = LoopFunctions(self, problem, self.clock.gap, self.modes)
@@ -132,7 +131,7 @@ class ArrayWorkspace(Workspace):
         functions, switching = self.functions, problem.switching
         blocks, t, y, inputs, held = functions.blocks, functions.t, functions.y, functions.inputs, functions.held
         rates = Schedule(blocks, functions.ordered(trace(blocks, problem.rates, t, y, held)))
-        if rates.operations < max(_FEWEST_OPERATIONS, _FEWEST_MEMBERS * rates.length) and len(self.y) < 1000:
+        if rates.operations < max(_FEWEST_OPERATIONS, FEWEST_MEMBERS * rates.length) and len(self.y) < 1000:
             raise Unsupported("it is small")
         if implicit:  # before like terms are collected, while long sums still show
             self.sparse_part = sparse_part(

@@ -90,6 +90,12 @@ def input_nodes(graph: Graph, defaults: Arrays, shared: frozenset[str]) -> dict[
     return {name: filled(np.shape(defaults[name]), source[name in shared]) for name in sorted(defaults)}
 
 
+def input_layouts(defaults: Arrays, shared: frozenset[str]) -> tuple[StateVector, StateVector]:
+    """Of the inputs that each sample has to itself, and of those that all share."""
+    own = {name: np.asarray(value) for name, value in defaults.items() if name not in shared}
+    return layout_of(own), layout_of({name: np.asarray(defaults[name]) for name in defaults.keys() & shared})
+
+
 def layout_of(arrays: Arrays) -> StateVector:
     return StateVector({name: arrays[name].shape for name in sorted(arrays)})
 

@@ -9,12 +9,12 @@ import numpy as np
 from hivjax.compiler.graph.nodes import Level, Node
 from hivjax.compiler.llvm.writer import Memory, Writer
 from hivjax.compiler.loops.blocks import CONSTANTS, Blocks, Names, block_of, member_of
-from hivjax.compiler.loops.loop_writer import LoopWriter, Place
+from hivjax.compiler.loops.loop_writer import LoopWriter, Place, place_blocks
 from hivjax.compiler.loops.schedule import Schedule
 from hivjax.engine.problem import GAP, MODES, Arrays, Problem
+from hivjax.engine.simd.equations import input_layouts
 from hivjax.engine.simd.slots import Slots, copy
 from hivjax.engine.simd.straight_line import AT_POINT
-from hivjax.model.state_vector import StateVector
 
 
 def flat(tree: object) -> Names:
@@ -30,11 +30,7 @@ class LoopFunctions:
         self._given = {CONSTANTS: Place("constants", 0)}
         self._places: dict[str, dict[int, Place]] = {}
         self._sums: dict[str, Sequence[Node]] = {}
-        shapes = {key: np.shape(value) for key, value in sorted(problem.defaults.items())}
-        own, shared = (
-            StateVector({key: shape for key, shape in shapes.items() if (key in problem.shared) == side})
-            for side in (False, True)
-        )
+        own, shared = input_layouts(problem.defaults, problem.shared)
         self.input_slots, (self._time,) = slots.take(own.size), slots.take(1)
         self.inputs: Arrays = own.split(self.given(self.input_slots, Level.SAMPLE))
         self.inputs |= shared.split(self._add(Place("shared", 0), shared.size, Level.SAMPLE))
@@ -90,10 +86,7 @@ class LoopFunctions:
 
     def _take_for(self, stored: dict[int, Names]) -> dict[int, Place]:
         """Slots that no graph needs to name."""
-        places = {}
-        for number, members in stored.items():
-            places[number] = Place("lanes", self.slots.size - int(members[0]))
-            self.slots.size += int(np.ptp(members)) + 1
+        places, self.slots.size = place_blocks(stored, self.slots.size)
         return places
 
     def _loops(self, writer: Writer, name: str, quick: bool = False) -> LoopWriter:

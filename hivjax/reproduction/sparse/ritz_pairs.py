@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hivjax.compiler.graph.nodes import Graph, Node
-from hivjax.compiler.llvm.machine import COMPILING, MachineCode, compile_module
+from hivjax.compiler.llvm.machine import COMPILING, MachineCode, compile_module, empty
 from hivjax.compiler.llvm.writer import Module
 from hivjax.engine.control import EPSILON
-from hivjax.engine.simd.functions.array_functions import empty
 from hivjax.engine.simd.functions.krylov import Basis, registers, slots
 
 _MOST_STEPS = 2000

@@ -3,7 +3,6 @@
 A vector is a NumPy array [element, lane], and each lane holds a sample of its own.
 """
 
-import math
 from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple
 
@@ -13,16 +12,16 @@ import numpy as np
 
 from hivjax.compiler.graph.nodes import Graph, Level, Unsupported
 from hivjax.compiler.interpreter import in_haste
-from hivjax.compiler.llvm.machine import COMPILING, compile_module, shared_vector
+from hivjax.compiler.llvm.machine import COMPILING, compile_module, empty, shared_vector
 from hivjax.compiler.llvm.writer import Memory, Module, Writer
 from hivjax.compiler.loops.blocks import Blocks, Names
-from hivjax.compiler.loops.loop_writer import LoopWriter, Place
+from hivjax.compiler.loops.loop_writer import LoopWriter, Place, place_blocks
 from hivjax.compiler.loops.schedule import Schedule
 from hivjax.compiler.loops.tracing import trace
 from hivjax.engine.problem import Arrays
 from hivjax.engine.simd.agreement import probe_inputs, require_agreement
+from hivjax.engine.simd.equations import input_layouts
 from hivjax.interrupts import interruptible
-from hivjax.model.state_vector import StateVector
 from hivjax.model.types import Number
 from hivjax.precision import in_float64
 
@@ -44,11 +43,7 @@ class Signature:
 
     def __init__(self, defaults: Arrays, shared: frozenset[str], width: int) -> None:
         self.defaults, self.shared, self.width = defaults, shared, width
-        shapes = {key: np.shape(defaults[key]) for key in sorted(defaults)}
-        self._own, self._common = (
-            StateVector({key: shape for key, shape in shapes.items() if (key in shared) == side})
-            for side in (False, True)
-        )
+        self._own, self._common = input_layouts(defaults, shared)
 
     def lanes(self, inputs: Mapping[str, np.ndarray], rows: np.ndarray) -> LaneInputs:
         """Up to `width` samples of a batch. Spare lanes repeat the last."""
@@ -87,9 +82,8 @@ class Loops:
             elif block.memory:
                 self._given[block.memory] = slice(self._size, self._size + block.size)
                 places[number], self._size = Place("lanes", self._size), self._size + block.size
-        for number, members in (schedule.fixed | schedule.moving).items():
-            places[number] = Place("lanes", self._size - int(members[0]))
-            self._size += int(np.ptp(members)) + 1
+        stored, self._size = place_blocks(schedule.fixed | schedule.moving, self._size)
+        places |= stored
 
         def loops(writer: Writer) -> LoopWriter:
             def table(integers: object) -> str:
@@ -207,10 +201,3 @@ class _Mapped:
             return np.array(self._mapped(named, fixed | moving))
 
         return run
-
-
-def empty(*shape: int) -> np.ndarray:
-    """Memory that starts on a cache line."""
-    raw = np.empty((size := math.prod(shape)) + 8)
-    first = -raw.ctypes.data % 64 // 8
-    return raw[first : first + size].reshape(shape)

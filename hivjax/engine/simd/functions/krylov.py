@@ -10,9 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from hivjax.compiler.graph.nodes import Graph, Node
-from hivjax.compiler.llvm.machine import COMPILING, MachineCode, compile_module
+from hivjax.compiler.llvm.machine import COMPILING, MachineCode, compile_module, empty
 from hivjax.compiler.llvm.writer import Integer, Memory, Module, Writer
-from hivjax.engine.simd.functions.array_functions import empty
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
